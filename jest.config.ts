@@ -1,0 +1,22 @@
+import type { Config } from 'jest';
+
+const config: Config = {
+  roots: ['<rootDir>/src', '<rootDir>/test', '<rootDir>/sample-app'],
+  testMatch: ['<rootDir>/{test,sample-app}/**/*.spec.ts'],
+  extensionsToTreatAsEsm: ['.ts'],
+  // `isolatedModules` in tsconfig.json makes this transpile only; `npm run typecheck` checks types.
+  transform: { '\\.ts$': ['ts-jest', { useESM: true, diagnostics: false }] },
+  moduleNameMapper: {
+    '^nestjs-job-contracts$': '<rootDir>/src/index.ts',
+    '^nestjs-job-contracts/testing$': '<rootDir>/src/testing/index.ts',
+  },
+  resolver: '<rootDir>/test/support/resolver.cjs',
+  globalSetup: '<rootDir>/test/support/global-setup.js',
+  globalTeardown: '<rootDir>/test/support/global-teardown.js',
+  setupFilesAfterEnv: ['<rootDir>/test/support/jest-hooks.ts'],
+  collectCoverageFrom: ['src/**/*.ts'],
+  maxWorkers: 2,
+  testTimeout: 120_000,
+};
+
+export default config;

@@ -1,0 +1,17 @@
+export { freePort } from '../../sample-app/local/free-port.js';
+export type { LocalPostgres } from '../../sample-app/local/postgres.js';
+export * from './backends.js';
+export { onCleanup } from './cleanup.js';
+export * from './database.js';
+export * from './entities.js';
+export * from './find-program.js';
+export { type Gate, gate } from './gate.js';
+export type { LogEntry } from './logs.js';
+export * from './pgbouncer.js';
+export * from './postgres.js';
+export * from './queue-options.js';
+export * from './redis.js';
+export * from './spawn-worker.js';
+export * from './start-app.js';
+export { type SettledJob, TestApp } from './test-app.js';
+export { eventually, within } from './waiting.js';

@@ -1,0 +1,29 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+
+interface Frame {
+  readonly slot: object;
+  readonly value: unknown;
+  readonly outer: Frame | undefined;
+}
+
+// Before Node 24 every AsyncLocalStorage taxes every promise, so all slots share one.
+const frames = new AsyncLocalStorage<Frame | undefined>();
+
+/** A value that follows a call chain. Services own their slots, so applications share nothing. */
+export class AmbientSlot<T> {
+  get(): T | undefined {
+    for (let frame = frames.getStore(); frame; frame = frame.outer) {
+      if (frame.slot === this) return frame.value as T | undefined;
+    }
+    return undefined;
+  }
+
+  run<R>(value: T | undefined, fn: () => R): R {
+    return frames.run({ slot: this, value, outer: frames.getStore() }, fn);
+  }
+}
+
+/** Runs `fn` with every slot empty: for work that belongs to no caller. */
+export function detached<R>(fn: () => R): R {
+  return frames.getStore() ? frames.run(undefined, fn) : fn();
+}

@@ -1,0 +1,41 @@
+import type { Type } from '@nestjs/common';
+import type { ContextId, ModuleRef } from '@nestjs/core';
+import type { Job } from 'bullmq';
+import { Fence } from './fence.js';
+
+/** What became of an attempt, once breach handlers and retry rules have had their say. */
+export type AttemptOutcome =
+  'completed' | 'postponed' | 'retrying' | 'failed' | 'moved' | 'discarded';
+
+/** One pass of one job through the pipeline. Stages keep a job's state here, never on themselves. */
+export class JobAttempt {
+  readonly startedAt = Date.now();
+  /** Closing it interrupts `process`; its signal is the one that `process` gets. */
+  readonly fence = new Fence();
+  /** Set by a stage that may close the fence. Other jobs are spared the cost of a context. */
+  interruptible = false;
+  /** Set by a stage that completes the job although its work is not done. */
+  disposal: 'moved' | 'discarded' | undefined;
+  /** Awaited before BullMQ hears of the outcome. */
+  readonly outcomeListeners: ((outcome: AttemptOutcome) => Promise<void>)[] = [];
+
+  constructor(
+    readonly job: Job,
+    readonly token: string | undefined,
+    /** The instance that handles this job. */
+    readonly processor: object,
+    /** The job's injection context, if the processor is request-scoped. */
+    readonly contextId?: ContextId,
+  ) {}
+}
+
+/** One layer around `process`. */
+export type Stage = (attempt: JobAttempt, next: () => Promise<unknown>) => Promise<unknown>;
+
+/** A processor as it is known at boot. */
+export interface ProcessorDefinition {
+  readonly type: Type<object>;
+  readonly queue: string;
+  /** Resolves providers as the processor's own module sees them. */
+  readonly moduleRef: ModuleRef;
+}

@@ -1,0 +1,57 @@
+import type { Job, JobsOptions } from 'bullmq';
+import type { JobReference } from './events.js';
+import type { TraceCarrier } from './tracing.js';
+
+/** Which job this is. The creation time counts, since ids start again when a queue is wiped. */
+export interface JobIdentity {
+  queue: string;
+  id: string;
+  timestamp: number;
+}
+
+/** What the module adds to a job. It is stored in BullMQ, so fields may be added but not changed. */
+export interface JobEnvelope {
+  /** The job that this one stands in for, after a move to another queue or a new delivery. */
+  origin?: JobIdentity;
+  /** How often the job has moved between queues. */
+  moves?: number;
+  /** The run that this job resumes, whatever its key. */
+  runId?: string;
+  trace?: TraceCarrier;
+}
+
+/** The envelope rides in the options, which BullMQ keeps whole, so the data stays the user's. */
+export type EnvelopedOptions = JobsOptions & { jobContracts?: JobEnvelope };
+
+export function envelopeOf(job: Job): JobEnvelope {
+  return (job.opts as EnvelopedOptions).jobContracts ?? {};
+}
+
+export function identityOf(job: Job): JobIdentity {
+  return { queue: job.queueName, id: job.id ?? '', timestamp: job.timestamp };
+}
+
+export function originOf(job: Job): JobIdentity {
+  return envelopeOf(job).origin ?? identityOf(job);
+}
+
+export function referenceTo(job: Job): JobReference {
+  return { queue: job.queueName, jobName: job.name, jobId: job.id ?? '' };
+}
+
+const PLACEMENT_OPTIONS = new Set([
+  'jobId',
+  'timestamp',
+  'delay',
+  'parent',
+  'repeat',
+  'repeatJobKey',
+  'prevMillis',
+  'deduplication',
+  'debounce',
+]);
+
+/** A job's options without those that placed it in its queue: what a stand-in is added with. */
+export function portableOptions(options: JobsOptions): EnvelopedOptions {
+  return Object.fromEntries(Object.entries(options).filter(([key]) => !PLACEMENT_OPTIONS.has(key)));
+}

@@ -1,0 +1,105 @@
+import type { Worker } from 'bullmq';
+import { ignore } from './waiting.js';
+
+/** A decorator that may stand on a processor class or on one of its methods. */
+export type ProcessorDecorator = ClassDecorator & MethodDecorator;
+
+/** One use of a decorator. */
+export interface Declaration<T> {
+  readonly value: T;
+  /** The class that it was written in, which may be a parent of the processor. */
+  readonly owner: ClassLike;
+  /** Undefined when it stands on the class. */
+  readonly method: string | symbol | undefined;
+}
+
+export interface ClassLike {
+  readonly name: string;
+  readonly prototype: unknown;
+}
+
+/** @nestjs/bullmq assigns a processor its worker under this name, right after starting it. */
+export const WORKER_PROPERTY = '_worker';
+const PROCESSOR_METADATA = 'bullmq:processor_metadata';
+const DECORATED = 'job-contracts:decorated';
+
+/**
+ * The uses of one decorator. They are kept on the class, not on the method's function, so they
+ * survive decorators that replace the function and subclasses that override it.
+ */
+export class ProcessorMetadata<T> {
+  private readonly key: string;
+
+  constructor(private readonly decorator: string) {
+    this.key = `job-contracts:${decorator}`;
+  }
+
+  /** A decorator for the class or for `process`. */
+  shapeJob(value: T): ProcessorDecorator {
+    return (target: object, method?: string | symbol): void => {
+      if (method !== undefined && method !== 'process') {
+        throw new TypeError(
+          `@${this.decorator} stands on ${classOf(target).name}.${String(method)}, where it would ` +
+            'do nothing. Put it on the processor class or on its process method.',
+        );
+      }
+      this.declare(value, target, method);
+    };
+  }
+
+  /** Records a use on the class or on any method. `target` is what the decorator was given. */
+  declare(value: T, target: object, method?: string | symbol): void {
+    const owner = classOf(target);
+    // Decorators are applied from the bottom up, and a method's before its class's.
+    Reflect.defineMetadata(this.key, [{ value, owner, method }, ...this.own(owner)], owner);
+    refuseToRunUnenforced(owner);
+  }
+
+  /** Every use in the order written: parents first, and in each the class before its methods. */
+  all(type: ClassLike): Declaration<T>[] {
+    const parent = Object.getPrototypeOf(type) as ClassLike | null;
+    return [...(parent ? this.all(parent) : []), ...this.own(type)];
+  }
+
+  /** The use that wins: a method's over its class's, a subclass's over its parent's. */
+  nearest(type: ClassLike): T | undefined {
+    return this.all(type).at(-1)?.value;
+  }
+
+  private own(type: ClassLike): Declaration<T>[] {
+    return (Reflect.getOwnMetadata(this.key, type) as Declaration<T>[] | undefined) ?? [];
+  }
+}
+
+export function isDecorated(type: ClassLike): boolean {
+  return Reflect.hasMetadata(DECORATED, type);
+}
+
+/** The queue of the class's `@Processor`, its own or an inherited one. */
+export function queueOf(type: ClassLike): string | undefined {
+  const options = Reflect.getMetadata(PROCESSOR_METADATA, type) as { name?: string } | undefined;
+  return options && (options.name ?? 'default');
+}
+
+function classOf(target: object): ClassLike {
+  return typeof target === 'function' ? target : target.constructor;
+}
+
+/**
+ * The module defines this property on each processor instance that it enforces. So the setter on
+ * the prototype is reached only if a worker starts without the module, for any kind of provider.
+ */
+function refuseToRunUnenforced(owner: ClassLike): void {
+  if (Reflect.hasOwnMetadata(DECORATED, owner)) return;
+  Reflect.defineMetadata(DECORATED, true, owner);
+  Object.defineProperty(owner.prototype, WORKER_PROPERTY, {
+    configurable: true,
+    set(this: object, worker: Worker) {
+      worker.on('error', ignore).close(true).catch(ignore);
+      throw new Error(
+        `${this.constructor.name} uses decorators of nestjs-job-contracts, but nothing would ` +
+          'enforce them. Add JobContractsModule.forRoot() to the imports of the root module.',
+      );
+    },
+  });
+}

@@ -1,0 +1,81 @@
+import type { PoolClient } from 'pg';
+import type { DataSource } from 'typeorm';
+import { quote } from '../common/errors.js';
+import { invalidOption } from '../common/option-checks.js';
+import { ignore } from '../common/waiting.js';
+import { send, type Statement } from './statement.js';
+
+export const DEFAULT_SCHEMA = 'job_contracts';
+
+/** The module's way to its tables: always the primary, and never a caller's transaction. */
+export class Database {
+  /** The schema's name, quoted for SQL. */
+  readonly schema: string;
+  private found: DataSource | undefined;
+
+  /** `findDataSource` is called on first use, since Nest may build this before the data source. */
+  constructor(
+    private readonly findDataSource: () => DataSource,
+    readonly schemaName: string = DEFAULT_SCHEMA,
+  ) {
+    this.schema = quoteSchema(schemaName);
+  }
+
+  get dataSource(): DataSource {
+    return (this.found ??= checkDataSource(this.findDataSource()));
+  }
+
+  /** One statement that commits on its own. TypeORM's logger is bypassed: values hold job data. */
+  async query<Row>(text: string, values?: Statement['values']): Promise<Row[]> {
+    return (await this.withConnection((client) => send(client, { text, values }))).rows as Row[];
+  }
+
+  /** Lends a connection of the application's pool. `use` must leave no transaction open. */
+  async withConnection<T>(use: (client: PoolClient) => Promise<T>): Promise<T> {
+    const [client, release] = (await this.dataSource.driver.obtainMasterConnection()) as [
+      PoolClient,
+      (discard?: boolean) => void,
+    ];
+    // A borrowed client that loses its connection would otherwise crash the process.
+    client.on('error', ignore);
+    try {
+      const result = await use(client);
+      release();
+      return result;
+    } catch (error) {
+      // It may be dying, or inside a failed transaction.
+      release(true);
+      throw error;
+    } finally {
+      client.off('error', ignore);
+    }
+  }
+}
+
+export function quoteSchema(name: unknown): string {
+  if (typeof name === 'string' && /^(?!pg_|public$)[A-Za-z_][\w-]{0,62}$/.test(name)) {
+    return `"${name}"`;
+  }
+  throw invalidOption(
+    'The option schema',
+    name,
+    'the name of a schema for this module alone (not "public"): up to 63 letters, digits, "_" or "-"',
+  );
+}
+
+function checkDataSource(dataSource: DataSource): DataSource {
+  const { type } = dataSource.options;
+  if (type !== 'postgres') {
+    throw new Error(
+      `JobContractsModule needs a Postgres data source, but this one is ${quote(type)}. ` +
+        'Name a Postgres one with the option dataSource.',
+    );
+  }
+  if (!dataSource.isInitialized) {
+    throw new Error(
+      'JobContractsModule needs an initialized data source. With manualInitialization, call ' +
+        'dataSource.initialize() in a provider factory or before app.init().',
+    );
+  }
+  return dataSource;
+}

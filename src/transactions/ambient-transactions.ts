@@ -1,0 +1,158 @@
+import { Injectable } from '@nestjs/common';
+import type pg from 'pg';
+import type { DataSource, EntityManager, QueryRunner, ReplicationMode } from 'typeorm';
+import { Database } from '../schema/database.js';
+import type { Statement } from '../schema/statement.js';
+import { Ambient } from './ambient.js';
+import { checkIsolation, type IsolationLevel } from './isolation.js';
+import { JoinedRunner } from './joined-runner.js';
+import type { OpenTransaction } from './open-transaction.js';
+import { PlainRunner } from './plain-runner.js';
+import { PooledConnection } from './pooled-connection.js';
+import { Scope } from './scope.js';
+import type { TransactionLabel } from './transaction-label.js';
+import { Transaction } from './transaction.js';
+
+type CreateRunner = (mode?: ReplicationMode) => QueryRunner;
+type Work = (manager: EntityManager) => Promise<unknown>;
+type TransactionArguments = [Work] | [IsolationLevel, Work];
+
+/**
+ * Makes everything that uses the data source join the caller's transaction. TypeORM sends every
+ * statement through a query runner, so replacing `createQueryRunner` on this one instance is enough.
+ */
+@Injectable()
+export class AmbientTransactions {
+  readonly ambient = new Ambient();
+  private createPlainRunner: CreateRunner | undefined;
+  /** On a property, since a WeakMap entry for each statement is hard on the garbage collector. */
+  private readonly watcher = Symbol('watcher');
+
+  constructor(private readonly database: Database) {}
+
+  /** Hooks into the data source, once. Returns its original way to make a runner. */
+  install(): CreateRunner {
+    if (this.createPlainRunner) return this.createPlainRunner;
+    const { dataSource } = this.database;
+    const original = dataSource.createQueryRunner.bind(dataSource);
+    dataSource.createQueryRunner = (mode) => {
+      const scope = this.currentScope();
+      if (scope) return this.join(scope);
+      const runner = original(mode);
+      return this.watch(runner, new PlainRunner(this.ambient, runner));
+    };
+    this.hookTransactionMethod(dataSource.manager);
+    return (this.createPlainRunner = original);
+  }
+
+  /** A new outermost transaction. The caller enters it, and commits it or rolls it back. */
+  open(isolation?: IsolationLevel, label?: TransactionLabel): Scope {
+    const { dataSource } = this.database;
+    const { isolationLevel } = dataSource.options as { isolationLevel?: IsolationLevel };
+    const scope: Scope = new Scope(
+      new Transaction(
+        this.ambient,
+        (data) => this.connect(dataSource, scope, data),
+        isolation ?? checkIsolation(isolationLevel),
+        label ?? this.ambient.label.get(),
+      ),
+    );
+    this.install();
+    return scope;
+  }
+
+  currentScope(): Scope | undefined {
+    return this.ambient.scope.get()?.();
+  }
+
+  managerOf(scope: Scope): EntityManager {
+    return this.join(scope).manager;
+  }
+
+  /**
+   * The transaction of `manager`; or, without one that has a runner, the caller's: the ambient one,
+   * else the `dataSource.transaction` that the call is inside of.
+   */
+  find(manager?: EntityManager): OpenTransaction | undefined {
+    this.install();
+    if (manager) this.checkManager(manager);
+    if (manager?.queryRunner) return this.transactionOf(manager.queryRunner);
+    return this.currentScope() ?? this.ambient.ownTransaction.get()?.();
+  }
+
+  /** Sends a statement of the library's in no transaction, but under the caller's guards. */
+  async queryAlone<Row>(statement: Statement): Promise<Row[]> {
+    const runner = this.install()('master');
+    try {
+      return (await new PlainRunner(this.ambient, runner).send(statement)).rows as Row[];
+    } finally {
+      await runner.release();
+    }
+  }
+
+  private async connect(
+    dataSource: DataSource,
+    scope: Scope,
+    data: QueryRunner['data'],
+  ): Promise<PooledConnection> {
+    const holder = this.watch(Object.assign(this.install()('master'), { data }), scope);
+    const client = (await holder.connect()) as pg.ClientBase;
+    return new PooledConnection(this.ambient, dataSource, holder, client);
+  }
+
+  private join(scope: Scope): QueryRunner {
+    const runner = this.install()('master');
+    this.hookTransactionMethod(runner.manager);
+    return this.watch(runner, new JoinedRunner(this.ambient, scope, runner));
+  }
+
+  /** `transaction(fn)` must run `fn` in the savepoint's call chain, which a runner cannot arrange. */
+  private hookTransactionMethod(manager: EntityManager): void {
+    const original = manager.transaction.bind(manager) as (...args: unknown[]) => Promise<unknown>;
+    const transaction = async (...args: TransactionArguments): Promise<unknown> => {
+      const [isolation, work] = typeof args[0] === 'function' ? [undefined, args[0]] : args;
+      if (typeof work !== 'function') return original(...args);
+      const joined = manager.queryRunner && (this.watcherOf(manager.queryRunner) as JoinedRunner);
+      const scope = joined ? joined.scope : this.currentScope();
+      if (scope) {
+        const inSavepoint = (nested: Scope): Promise<unknown> =>
+          work(joined ? manager : this.managerOf(nested));
+        return scope.nest(inSavepoint, checkIsolation(isolation));
+      }
+      const remembered: Work = (own) =>
+        this.ambient.ownTransaction.run(
+          () => this.find(own),
+          () => work(own),
+        );
+      return isolation ? original(isolation, remembered) : original(remembered);
+    };
+    Object.assign(manager, { transaction });
+  }
+
+  private transactionOf(runner: QueryRunner): OpenTransaction | undefined {
+    const watcher = this.watcherOf(runner);
+    if (watcher) return watcher instanceof PlainRunner ? watcher.transaction : watcher;
+    throw new Error(
+      'This manager belongs to a query runner that was created before JobContractsModule had ' +
+        'started. Create the runner when it is needed.',
+    );
+  }
+
+  private checkManager(manager: EntityManager): void {
+    // TypeORM 0.3 calls it `connection`.
+    const owner = manager as { dataSource?: DataSource; connection?: DataSource };
+    if ((owner.dataSource ?? owner.connection) === this.database.dataSource) return;
+    throw new TypeError(
+      'The option manager must be an EntityManager of the data source that JobContractsModule ' +
+        'uses. A transaction cannot span two data sources.',
+    );
+  }
+
+  private watch(runner: QueryRunner, watcher: PlainRunner | OpenTransaction): QueryRunner {
+    return Object.assign(runner, { [this.watcher]: watcher });
+  }
+
+  private watcherOf(runner: QueryRunner): PlainRunner | OpenTransaction | undefined {
+    return Reflect.get(runner, this.watcher) as PlainRunner | OpenTransaction | undefined;
+  }
+}

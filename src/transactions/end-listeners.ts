@@ -1,0 +1,57 @@
+import { Logger } from '@nestjs/common';
+import { describeError, sqlState } from '../common/errors.js';
+
+/** `unknown`: the connection was lost during COMMIT. */
+export type TransactionOutcome = 'committed' | 'rolled-back' | 'unknown';
+export type EndListener = (outcome: TransactionOutcome) => unknown;
+
+interface Entry {
+  listener: EndListener;
+  savepoint: { readonly wasRolledBack: boolean } | undefined;
+  undone: boolean;
+}
+
+const logger = new Logger('TransactionService');
+
+/** Callbacks for the end of a transaction. One from a savepoint hears what became of its own work. */
+export class EndListeners {
+  private entries: Entry[] = [];
+
+  get size(): number {
+    return this.entries.length;
+  }
+
+  add(listener: EndListener, savepoint?: Entry['savepoint']): void {
+    this.entries.push({ listener, savepoint, undone: false });
+  }
+
+  /** Marks as rolled back what was added after there were `size` listeners. */
+  undoSince(size: number): void {
+    for (const entry of this.entries.slice(size)) entry.undone = true;
+  }
+
+  async notify(outcome: TransactionOutcome): Promise<void> {
+    const { entries } = this;
+    this.entries = [];
+    for (const { listener, savepoint, undone } of entries) {
+      await callSafely(() =>
+        listener(undone || savepoint?.wasRolledBack ? 'rolled-back' : outcome),
+      );
+    }
+  }
+}
+
+/** Nothing after a commit may throw at its caller, who would take that for a rollback. */
+export async function callSafely(callback: () => unknown): Promise<void> {
+  try {
+    await callback();
+  } catch (error) {
+    logger.error(`A callback after a transaction failed: ${describeError(error)}`);
+  }
+}
+
+/** Postgres has rolled back if it answered with an error of the statement, not of the session. */
+export function isOutcomeUnknown(error: unknown): boolean {
+  const state = sqlState(error);
+  return state === undefined || state.startsWith('57P') || state.startsWith('08');
+}

@@ -1,0 +1,129 @@
+import { type QueryRunner, TransactionNotStartedError } from 'typeorm';
+import type pg from 'pg';
+import type { Statement } from '../schema/statement.js';
+import type { Ambient } from './ambient.js';
+import type { EndListener } from './end-listeners.js';
+import { checkIsolation } from './isolation.js';
+import type { OpenTransaction } from './open-transaction.js';
+import { queryThrough, type RunnerQuery } from './query-through.js';
+import type { ManualSavepoint, Scope } from './scope.js';
+
+const ENDS_TRANSACTION =
+  /^\s*(commit|end|abort|prepare\s+transaction|rollback(?!\s+((work|transaction)\s+)?to\b))\b/i;
+
+interface NamedSavepoint extends ManualSavepoint {
+  readonly name: string;
+  readonly listenersBefore: number;
+}
+
+/** Turns a fresh query runner into one that works in an ambient transaction. */
+export class JoinedRunner implements OpenTransaction {
+  private readonly savepoints: NamedSavepoint[] = [];
+
+  constructor(
+    private readonly ambient: Ambient,
+    private readonly home: Scope,
+    runner: QueryRunner,
+  ) {
+    const { query, release } = runner as { query: RunnerQuery; release: () => Promise<void> };
+    Object.assign(runner, {
+      isTransactionActive: true,
+      data: home.transaction.data,
+      query: (...args: Parameters<RunnerQuery>) =>
+        queryThrough(runner, query, args, (statement) => this.sendForUser(statement)),
+      connect: () => this.connect(),
+      startTransaction: (isolation?: unknown) => this.openSavepoint(isolation),
+      commitTransaction: () => this.keepSavepoint(),
+      rollbackTransaction: () => this.rollBackSavepoint(),
+      release: async () => {
+        while (this.savepoints.length > 0) await this.rollBackSavepoint();
+        await release.call(runner);
+      },
+    });
+  }
+
+  /** A manager from outside a savepoint that is used inside it belongs to the savepoint. */
+  get scope(): Scope {
+    const current = this.ambient.scope.get()?.();
+    return current?.isWithin(this.home) ? current : this.home;
+  }
+
+  get hasBegun(): boolean {
+    return this.home.hasBegun;
+  }
+
+  get outermost(): object {
+    return this.home.outermost;
+  }
+
+  async query<Row>(statement: Statement): Promise<Row[]> {
+    return (await this.scope.send(statement, this)).rows as Row[];
+  }
+
+  onEnd(listener: EndListener): void {
+    this.scope.onEnd(listener);
+  }
+
+  abort(reason: Error): void {
+    this.home.abort(reason);
+  }
+
+  private sendForUser(statement: Statement): Promise<pg.QueryResult> {
+    if (ENDS_TRANSACTION.test(statement.text)) {
+      const error = new Error(
+        'SQL that ends the transaction was sent inside a step or TransactionService.run(). ' +
+          'Return to commit, throw to roll back, or use dataSource.transaction() for a part.',
+      );
+      this.abort(error);
+      throw error;
+    }
+    this.ambient.onStatement.get()?.();
+    return this.scope.send(statement, this);
+  }
+
+  /** TypeORM streams through this, and users send COPY through it. */
+  private async connect(): Promise<pg.ClientBase | undefined> {
+    // Opens the transaction and waits for its turn.
+    await this.query({ text: 'SELECT' });
+    return this.home.transaction.client;
+  }
+
+  private async openSavepoint(isolation: unknown): Promise<void> {
+    const { transaction, manualSavepoints } = this.home;
+    transaction.requireIsolation(checkIsolation(isolation));
+    const name = `manual_${++transaction.savepointsNamed}`;
+    const listenersBefore = transaction.listeners.size;
+    const savepoint = { name, listenersBefore, sender: this, coversOthers: false };
+    await this.query({ text: `SAVEPOINT ${name}` });
+    this.savepoints.push(savepoint);
+    manualSavepoints.add(savepoint);
+  }
+
+  /** Sends no RELEASE, which would also end the later savepoints of other runners. */
+  private async keepSavepoint(): Promise<void> {
+    const savepoint = this.savepoints.at(-1);
+    if (!savepoint) return;
+    // Fails, as a commit should, if a statement has.
+    await this.query({ text: 'SELECT' });
+    this.savepoints.pop();
+    this.home.manualSavepoints.delete(savepoint);
+  }
+
+  private async rollBackSavepoint(): Promise<void> {
+    const savepoint = this.savepoints.pop();
+    if (!savepoint) throw new TransactionNotStartedError();
+    const { transaction, manualSavepoints, isOpen } = this.home;
+    manualSavepoints.delete(savepoint);
+    if (!isOpen) return;
+    await this.query({ text: `ROLLBACK TO SAVEPOINT ${savepoint.name}` });
+    transaction.listeners.undoSince(savepoint.listenersBefore);
+    if (!savepoint.coversOthers) return;
+    this.abort(
+      new Error(
+        "Rolling back a query runner's transaction also undid writes that were not sent through " +
+          'that runner, so the whole transaction fails. Use dataSource.transaction() instead of ' +
+          'startTransaction(), or write through runner.manager only.',
+      ),
+    );
+  }
+}

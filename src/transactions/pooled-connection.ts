@@ -1,0 +1,69 @@
+import type pg from 'pg';
+import type { DataSource, QueryRunner } from 'typeorm';
+import type { Statement } from '../schema/statement.js';
+import type { Ambient } from './ambient.js';
+import { discard } from './cancel-statement.js';
+import { callSafely, type TransactionOutcome } from './end-listeners.js';
+
+type TransactionEvent = `${'Before' | 'After'}Transaction${'Start' | 'Commit' | 'Rollback'}`;
+
+const SUBSCRIBER_METHODS = [
+  'beforeTransactionStart',
+  'afterTransactionStart',
+  'beforeTransactionCommit',
+  'afterTransactionCommit',
+  'beforeTransactionRollback',
+  'afterTransactionRollback',
+] as const;
+
+/** The connection of an ambient transaction, as TypeORM's pool, logger and subscribers see it. */
+export class PooledConnection {
+  readonly hasSubscribers: boolean;
+
+  constructor(
+    private readonly ambient: Ambient,
+    private readonly dataSource: DataSource,
+    /** A plain runner, which holds the connection and is what subscribers get. */
+    private readonly holder: QueryRunner,
+    readonly client: pg.ClientBase,
+  ) {
+    this.hasSubscribers = dataSource.subscribers.some((subscriber) =>
+      SUBSCRIBER_METHODS.some((method) => method in subscriber),
+    );
+    // Or a subscriber's `save` would open, and commit, a transaction of its own on this connection.
+    Object.assign(holder, { isTransactionActive: true, transactionDepth: 1 });
+  }
+
+  /** Without values, which hold job data. */
+  log(statements: readonly Statement[]): void {
+    for (const { text } of statements)
+      this.dataSource.logger.logQuery(text, undefined, this.holder);
+  }
+
+  announce(event: TransactionEvent): Promise<void> | undefined {
+    if (!this.hasSubscribers) return undefined;
+    // TypeORM overloads `broadcast` per event; none of these takes an argument.
+    const broadcast = (): Promise<void> =>
+      this.holder.broadcaster.broadcast(event as 'AfterTransactionStart');
+    return this.ambient.afterTransaction(broadcast);
+  }
+
+  /** Rolls back unless the transaction has committed, and gives the connection back. */
+  async release(outcome: TransactionOutcome): Promise<void> {
+    if (outcome !== 'committed') await this.rollBack();
+    if (this.hasSubscribers && outcome !== 'unknown') {
+      Object.assign(this.holder, { isTransactionActive: false, transactionDepth: 0 });
+      const event = outcome === 'committed' ? 'AfterTransactionCommit' : 'AfterTransactionRollback';
+      await callSafely(() => this.announce(event));
+    }
+    await this.holder.release();
+  }
+
+  private async rollBack(): Promise<void> {
+    await callSafely(() => this.announce('BeforeTransactionRollback'));
+    // TypeORM gives back a connection that has failed, and the pool may have lent it again.
+    if (this.holder.isReleased) return;
+    this.log([{ text: 'ROLLBACK' }]);
+    await this.client.query('ROLLBACK').catch(() => discard(this.client));
+  }
+}

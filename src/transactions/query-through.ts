@@ -1,0 +1,43 @@
+import type pg from 'pg';
+import type { QueryRunner } from 'typeorm';
+import { sqlState } from '../common/errors.js';
+import type { Statement } from '../schema/statement.js';
+
+export type RunnerQuery = (
+  this: QueryRunner,
+  text: string,
+  values?: unknown[],
+  structured?: boolean,
+) => Promise<unknown>;
+
+/**
+ * Runs TypeORM's own `query`, with its logging, subscribers and shaping of results, but has the
+ * statement itself sent by `sendStatement`.
+ */
+export async function queryThrough(
+  runner: QueryRunner,
+  query: RunnerQuery,
+  args: Parameters<RunnerQuery>,
+  sendStatement: (statement: Statement) => Promise<pg.QueryResult>,
+): Promise<unknown> {
+  const connection = {
+    query: (text: string, values?: unknown[]) => sendStatement({ text, values }),
+  };
+  const connect = (): typeof connection => connection;
+  const rerouted = new Proxy(runner, {
+    get: (target, key): unknown => (key === 'connect' ? connect : Reflect.get(target, key)),
+  });
+  try {
+    return await query.apply(rerouted, args);
+  } catch (error) {
+    // TypeORM wraps whatever the driver throws. A refusal, unlike a failed query, keeps its class.
+    const { driverError } = error as { driverError?: Error };
+    throw driverError && !sqlState(driverError) && !isFromSocket(driverError) ? driverError : error;
+  }
+}
+
+function isFromSocket(error: Error): boolean {
+  return (
+    'syscall' in error || /^(Connection terminated|Client |Query read timeout)/.test(error.message)
+  );
+}

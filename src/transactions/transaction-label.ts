@@ -1,0 +1,50 @@
+import { storable } from '../common/errors.js';
+import type { LeadingStatement } from '../schema/statement.js';
+
+/** The job behind a transaction. Read back from Postgres, a part that was cut ends in `…`. */
+export interface TransactionLabel {
+  queue: string;
+  jobId: string;
+  step?: string;
+}
+
+const PREFIX = 'job|';
+const CUT = '^';
+// Postgres keeps 63 bytes of printable ASCII.
+const MAX_LENGTH = 63;
+
+/** Shows the job in `pg_stat_activity.application_name` until the transaction ends. */
+export function labelStatement({ queue, jobId, step }: TransactionLabel): LeadingStatement {
+  const parts = (step === undefined ? [queue, jobId] : [queue, jobId, step]).map(encode);
+  let room = MAX_LENGTH - PREFIX.length - (parts.length - 1);
+  // Short parts first, so that the long ones share what is left.
+  const shortestFirst = [...parts.entries()].sort(([, a], [, b]) => a.length - b.length);
+  shortestFirst.forEach(([index, part], done) => {
+    const share = Math.floor(room / (parts.length - done));
+    const fitted = part.length <= share ? part : part.slice(0, share - 1) + CUT;
+    parts[index] = fitted;
+    room -= fitted.length;
+  });
+  return { text: `SET LOCAL application_name = '${PREFIX}${parts.join('|')}'` };
+}
+
+export function parseLabel(applicationName: string): TransactionLabel | undefined {
+  if (!applicationName.startsWith(PREFIX)) return undefined;
+  const [queue, jobId, step] = applicationName.slice(PREFIX.length).split('|').map(decode);
+  if (queue === undefined || jobId === undefined) return undefined;
+  return step === undefined ? { queue, jobId } : { queue, jobId, step };
+}
+
+/** The result holds no quote and no backslash, so it is safe inside a literal. */
+function encode(part: string): string {
+  return /^[\w.:-]*$/.test(part) ? part : encodeURIComponent(storable(part)).replaceAll("'", '%27');
+}
+
+function decode(part: string): string {
+  const wasCut = part.endsWith(CUT);
+  const whole = wasCut ? part.slice(0, -1).replace(/%[0-9A-F]?$/, '') : part;
+  const text = whole.replace(/(%[0-9A-F]{2})+/g, (bytes) =>
+    Buffer.from(bytes.replaceAll('%', ''), 'hex').toString(),
+  );
+  return wasCut ? `${text.replace(/\ufffd$/, '')}…` : text;
+}

@@ -3,6 +3,8 @@
  * it aborts the signal, rejects `race`, and makes the data source refuse the work's statements.
  */
 export class Fence {
+  /** Called whenever the fence is consulted, by an owner who may find that it is time to close it. */
+  beforeCheck: (() => void) | undefined;
   private closedBy: Error | undefined;
   private abortedBy: { reason: unknown } | undefined;
   private controller: AbortController | undefined;
@@ -18,6 +20,7 @@ export class Fence {
 
   /** Why the fence is closed; undefined while it is open. */
   get reason(): Error | undefined {
+    if (!this.closedBy) this.beforeCheck?.();
     return this.closedBy ?? this.parent?.reason;
   }
 

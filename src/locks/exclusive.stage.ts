@@ -1,0 +1,66 @@
+import { Injectable } from '@nestjs/common';
+import { type Job, UnrecoverableError } from 'bullmq';
+import { Postponement } from '../common/control-errors.js';
+import { toError } from '../common/errors.js';
+import type { ProcessorDefinition, Stage } from '../common/job-attempt.js';
+import { envelopeOf } from '../common/job-envelope.js';
+import { backoff } from '../common/waiting.js';
+import { Database } from '../schema/database.js';
+import { EXCLUSIVE } from './exclusive.decorator.js';
+import { Leases } from './leases.js';
+import { type ResolvedKey, resolveKey } from './lock-key.js';
+import { SessionLocks } from './session-locks.js';
+import { Wait } from './wait.js';
+
+/** Enforces `@Exclusive`. */
+@Injectable()
+export class ExclusiveStage {
+  constructor(
+    private readonly leases: Leases,
+    private readonly sessionLocks: SessionLocks,
+    private readonly database: Database,
+  ) {}
+
+  stageFor({ type }: ProcessorDefinition): Stage | undefined {
+    const settings = EXCLUSIVE.nearest(type);
+    if (!settings) return undefined;
+    const { key: keyOf, whenBusy, delay, wait = this.sessionLocks.settings.wait } = settings;
+    const patience = whenBusy === 'wait' ? wait : 0;
+
+    return async (attempt, next) => {
+      const { job, fence } = attempt;
+      const key = this.resolve(await keyOf(job), type.name);
+      const lease = await this.leases.take(key, false, new Wait(patience, fence));
+      if (!lease) {
+        if (whenBusy !== 'skip' || hasRunBefore(job)) {
+          throw new Postponement(backoff(1, delay, delay));
+        }
+        attempt.disposal = 'discarded';
+        return undefined;
+      }
+      attempt.interruptible = true;
+      lease.guard(fence);
+      try {
+        return await this.leases.enter(lease, undefined, next);
+      } finally {
+        await lease.release();
+      }
+    };
+  }
+
+  private resolve(key: unknown, processor: string): ResolvedKey {
+    try {
+      return resolveKey(key, this.database);
+    } catch (error) {
+      throw new UnrecoverableError(
+        `The key function of @Exclusive on ${processor} gave no usable key. ${toError(error).message}`,
+      );
+    }
+  }
+}
+
+/** Such a job may be half done, or be held up by the lock of its own crashed worker. */
+function hasRunBefore(job: Job): boolean {
+  const { origin, runId } = envelopeOf(job);
+  return job.attemptsStarted > 1 || origin !== undefined || runId !== undefined;
+}

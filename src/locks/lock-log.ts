@@ -1,0 +1,19 @@
+import { Logger } from '@nestjs/common';
+import { quote } from '../common/errors.js';
+import type { LockEvent } from '../common/events.js';
+
+const logger = new Logger('AdvisoryLockService');
+
+const VERBS: Record<LockEvent['type'], string> = {
+  acquired: 'Acquired',
+  released: 'Released',
+  'not-acquired': 'Did not get',
+  lost: 'Lost',
+};
+
+export function logLockEvent({ type, key, shared, scope, durationMs }: LockEvent): void {
+  const lock = `${shared ? 'shared' : 'exclusive'} ${scope} lock ${quote(key)}`;
+  const line = `${VERBS[type]} the ${lock} after ${Math.round(durationMs)} ms.`;
+  if (type === 'lost') logger.warn(line);
+  else logger.log(line);
+}

@@ -1,0 +1,43 @@
+import pg from 'pg';
+import { ignore } from '../../common/waiting.js';
+import type { Database } from '../../schema/database.js';
+
+export const CONNECT_TIMEOUT_MS = 10_000;
+
+/** What the data source's pool for the primary connects with: url, ssl, extra and the rest. */
+export function primaryConfig(database: Database): pg.ClientConfig {
+  const { options } = (database.dataSource.driver as unknown as { master: pg.Pool }).master;
+  // The pool hides the password from enumeration.
+  return { ...options, password: options.password };
+}
+
+/** A client outside the application's pool, not yet connected. */
+export function createClient(config: pg.ClientConfig, queryTimeout?: number): pg.Client {
+  const client = new pg.Client({
+    ...config,
+    connectionTimeoutMillis: config.connectionTimeoutMillis || CONNECT_TIMEOUT_MS,
+    query_timeout: queryTimeout,
+    types: undefined,
+  });
+  return client.on('error', ignore);
+}
+
+/** Says goodbye, but does not wait for a peer that may be gone. */
+export function hangUp(client: pg.Client): void {
+  client.end().catch(ignore);
+  client.connection.stream.destroy();
+}
+
+/** Lends a connection that is opened for `use` alone. Each statement has a time limit. */
+export async function withOwnClient<T>(
+  config: pg.ClientConfig,
+  use: (client: pg.Client) => Promise<T>,
+): Promise<T> {
+  const client = createClient(config, CONNECT_TIMEOUT_MS);
+  try {
+    await client.connect();
+    return await use(client);
+  } finally {
+    hangUp(client);
+  }
+}

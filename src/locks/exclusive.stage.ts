@@ -61,6 +61,6 @@ export class ExclusiveStage {
 
 /** Such a job may be half done, or be held up by the lock of its own crashed worker. */
 function hasRunBefore(job: Job): boolean {
-  const { origin, runId } = envelopeOf(job);
-  return job.attemptsStarted > 1 || origin !== undefined || runId !== undefined;
+  const { moves, runId } = envelopeOf(job);
+  return job.attemptsStarted > 1 || moves !== undefined || runId !== undefined;
 }

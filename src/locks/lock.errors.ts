@@ -71,3 +71,12 @@ export class TransactionPoolerError extends Error {
     );
   }
 }
+
+export class LockTableFull extends Error {
+  constructor(cause: Error) {
+    super(
+      'Postgres has no room for another lock. Hold fewer at once, or raise max_locks_per_transaction.',
+      { cause },
+    );
+  }
+}

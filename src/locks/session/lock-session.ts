@@ -1,4 +1,5 @@
 import type pg from 'pg';
+import { detached } from '../../common/ambient-slot.js';
 import { Batcher } from '../../common/batcher.js';
 import { sqlState, toError } from '../../common/errors.js';
 import { ignore, settlesWithin } from '../../common/waiting.js';
@@ -75,7 +76,7 @@ export class LockSession {
     try {
       return await this.lane.run(async () => {
         if (this.endedBy) throw this.endedBy;
-        if (!this.backend) await this.connect();
+        if (!this.backend) await detached(() => this.connect());
         const sentAt = performance.now();
         const result = await work(this.client);
         this.confirmedAt = sentAt;

@@ -2,7 +2,12 @@ import type pg from 'pg';
 import { detached } from '../../common/ambient-slot.js';
 import { backoff, ignore } from '../../common/waiting.js';
 import type { ResolvedKey } from '../lock-key.js';
-import { type LockLossReason, LockLostError, TransactionPoolerError } from '../lock.errors.js';
+import {
+  type LockLossReason,
+  LockLostError,
+  LockTableFull,
+  TransactionPoolerError,
+} from '../lock.errors.js';
 import type { Wait } from '../wait.js';
 import { LockEntry, WANT_EVERY_MS } from './lock-entry.js';
 import { LockSession } from './lock-session.js';
@@ -120,8 +125,8 @@ export class LockTable {
           }
           pause = backoff(++misses, FIRST_POLL_MS, LAST_POLL_MS);
         } catch (error) {
-          const mayPass = !this.current && !this.closedBy && !this.isRefused();
-          if (!mayPass || wait.remaining <= 0) throw error;
+          const isFinal = error instanceof TransactionPoolerError || error instanceof LockTableFull;
+          if (isFinal || this.closedBy || wait.remaining <= 0) throw error;
           pause = backoff(++failures, FIRST_RECONNECT_MS, LAST_RECONNECT_MS);
         }
       }
@@ -150,7 +155,7 @@ export class LockTable {
       return this.tryLock(entry, shared, onLost, listens, true);
     }
     if (answer === false) return null;
-    if (answer !== true) throw lockTableFull(answer);
+    if (answer !== true) throw new LockTableFull(answer);
     const hold: Hold = { entry, shared, session, onLost };
     this.holds.add(hold);
     entry.addHolder(shared);
@@ -166,15 +171,11 @@ export class LockTable {
   private session(): LockSession {
     if (this.closedBy) throw this.closedBy;
     this.current?.checkAlive();
-    if (this.isRefused()) throw new TransactionPoolerError();
+    if (!this.current && performance.now() < this.refusedUntil) throw new TransactionPoolerError();
     return (this.current ??= new LockSession(this.config(), this.sessionTimeout, {
       onAnnouncement: (announcement) => this.entries.get(announcement.id)?.hear(announcement),
       onEnd: (session, reason) => this.onSessionEnd(session, reason),
     }));
-  }
-
-  private isRefused(): boolean {
-    return !this.current && performance.now() < this.refusedUntil;
   }
 
   private onSessionEnd(session: LockSession, reason: Error): void {
@@ -187,7 +188,8 @@ export class LockTable {
   }
 
   private loseAll(reason: LockLossReason, cause?: Error): void {
-    const lost = [...this.holds];
+    // Last taken, first told: for a job that is both @Exclusive and @Acidic, the run decides.
+    const lost = [...this.holds].reverse();
     this.holds.clear();
     for (const { entry, onLost } of lost) {
       detached(() => onLost(new LockLostError(entry.key.label, reason, cause && { cause })));
@@ -195,11 +197,4 @@ export class LockTable {
       this.leave(entry);
     }
   }
-}
-
-function lockTableFull(cause: Error): Error {
-  return new Error(
-    'Postgres has no room for another lock. Hold fewer at once, or raise max_locks_per_transaction.',
-    { cause },
-  );
 }

@@ -16,6 +16,12 @@ export class JobAttempt {
   interruptible = false;
   /** Set by a stage that completes the job although its work is not done. */
   disposal: 'moved' | 'discarded' | undefined;
+  /** The error behind a disposal, if there was one. */
+  absorbedError: Error | undefined;
+  /** Overrides the job's own `attempts` and `backoff` for this failure. */
+  retry: { delay: number } | 'never' | undefined;
+  /** For a feature whose outer stage has something to tell its inner one. */
+  readonly notes = new Map<symbol, unknown>();
   /** Awaited before BullMQ hears of the outcome. */
   readonly outcomeListeners: ((outcome: AttemptOutcome) => Promise<void>)[] = [];
 

@@ -11,6 +11,8 @@ export interface JobIdentity {
 
 /** What the module adds to a job. It is stored in BullMQ, so fields may be added but not changed. */
 export interface JobEnvelope {
+  /** The job that it was made for. Users copy options to other jobs, which are no stand-ins. */
+  jobId?: string;
   /** The job that this one stands in for, after a move to another queue or a new delivery. */
   origin?: JobIdentity;
   /** How often the job has moved between queues. */
@@ -24,7 +26,8 @@ export interface JobEnvelope {
 export type EnvelopedOptions = JobsOptions & { jobContracts?: JobEnvelope };
 
 export function envelopeOf(job: Job): JobEnvelope {
-  return (job.opts as EnvelopedOptions).jobContracts ?? {};
+  const envelope = (job.opts as EnvelopedOptions).jobContracts;
+  return envelope && envelope.jobId === job.id ? envelope : {};
 }
 
 export function identityOf(job: Job): JobIdentity {
@@ -49,9 +52,10 @@ const PLACEMENT_OPTIONS = new Set([
   'prevMillis',
   'deduplication',
   'debounce',
+  'jobContracts',
 ]);
 
 /** A job's options without those that placed it in its queue: what a stand-in is added with. */
-export function portableOptions(options: JobsOptions): EnvelopedOptions {
+export function portableOptions(options: JobsOptions): JobsOptions {
   return Object.fromEntries(Object.entries(options).filter(([key]) => !PLACEMENT_OPTIONS.has(key)));
 }

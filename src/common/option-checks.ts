@@ -51,6 +51,14 @@ export function checkText(option: string, value: unknown): string {
   throw invalidOption(option, value, 'a string that is not empty');
 }
 
+/** The error shows the type only, since the value may be a job's data. */
+export function checkArray(option: string, value: unknown): void {
+  if (!Array.isArray(value))
+    throw new TypeError(
+      `${option} must be an array, but got ${value === null ? 'null' : typeof value}.`,
+    );
+}
+
 export function checkFunction<T>(option: string, value: T): T {
   if (typeof value === 'function') return value;
   throw invalidOption(option, value, 'a function');

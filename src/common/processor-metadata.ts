@@ -36,15 +36,18 @@ export class ProcessorMetadata<T> {
 
   /** A decorator for the class or for `process`. */
   shapeJob(value: T): ProcessorDecorator {
-    return (target: object, method?: string | symbol): void => {
-      if (method !== undefined && method !== 'process') {
-        throw new TypeError(
-          `@${this.decorator} stands on ${classOf(target).name}.${String(method)}, where it would ` +
-            'do nothing. Put it on the processor class or on its process method.',
-        );
-      }
-      this.declare(value, target, method);
-    };
+    return (target: object, method?: string | symbol): void =>
+      this.declareOnJob(value, target, method);
+  }
+
+  declareOnJob(value: T, target: object, method?: string | symbol): void {
+    if (method !== undefined && method !== 'process') {
+      throw new TypeError(
+        `@${this.decorator} stands on ${classOf(target).name}.${String(method)}, where it would ` +
+          'do nothing. Put it on the processor class or on its process method.',
+      );
+    }
+    this.declare(value, target, method);
   }
 
   /** Records a use on the class or on any method. `target` is what the decorator was given. */
@@ -102,4 +105,9 @@ function refuseToRunUnenforced(owner: ClassLike): void {
       );
     },
   });
+}
+
+/** Calls a method that a decorator has marked, as the instance has it now. */
+export function callMethod(instance: object, method: string | symbol, argument: unknown): unknown {
+  return (Reflect.get(instance, method) as (argument: unknown) => unknown).call(instance, argument);
 }

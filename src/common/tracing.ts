@@ -55,3 +55,7 @@ export function captureTrace(): TraceCarrier | undefined {
   propagation.inject(active, carrier);
   return carrier;
 }
+
+export function untraced<T>(work: () => T): T {
+  return context.with(ROOT_CONTEXT, work);
+}

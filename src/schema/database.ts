@@ -3,7 +3,7 @@ import type { DataSource } from 'typeorm';
 import { quote } from '../common/errors.js';
 import { invalidOption } from '../common/option-checks.js';
 import { ignore } from '../common/waiting.js';
-import { send, type Statement } from './statement.js';
+import { type LeadingStatement, sendTogether, type Statement } from './statement.js';
 
 export const DEFAULT_SCHEMA = 'job_contracts';
 
@@ -26,8 +26,15 @@ export class Database {
   }
 
   /** One statement that commits on its own. TypeORM's logger is bypassed: values hold job data. */
-  async query<Row>(text: string, values?: Statement['values']): Promise<Row[]> {
-    return (await this.withConnection((client) => send(client, { text, values }))).rows as Row[];
+  async query<Row>(
+    text: string,
+    values?: Statement['values'],
+    leading: readonly LeadingStatement[] = [],
+  ): Promise<Row[]> {
+    const result = await this.withConnection((client) =>
+      sendTogether(client, leading, { text, values }),
+    );
+    return result.rows as Row[];
   }
 
   /** Lends a connection of the application's pool. `use` must leave no transaction open. */

@@ -29,7 +29,7 @@ CREATE TABLE ${schema}.runs (
   state text NOT NULL DEFAULT 'running',
   attempts integer NOT NULL DEFAULT 1,
   current_step text,
-  last_error text,
+  errors text[] NOT NULL DEFAULT '{}',
   created_at timestamptz NOT NULL DEFAULT now(),
   updated_at timestamptz NOT NULL DEFAULT now()
 );

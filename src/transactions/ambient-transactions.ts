@@ -65,8 +65,8 @@ export class AmbientTransactions {
     return this.ambient.scope.get()?.();
   }
 
-  managerOf(scope: Scope): EntityManager {
-    return this.join(scope).manager;
+  managerOf(scope: Scope | undefined): EntityManager {
+    return scope ? this.join(scope).manager : this.database.dataSource.manager;
   }
 
   /**

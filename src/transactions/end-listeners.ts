@@ -1,5 +1,6 @@
 import { Logger } from '@nestjs/common';
 import { describeError, sqlState } from '../common/errors.js';
+import { TransactionAbortedError } from './transaction.errors.js';
 
 /** `unknown`: the connection was lost during COMMIT. */
 export type TransactionOutcome = 'committed' | 'rolled-back' | 'unknown';
@@ -52,6 +53,7 @@ export async function callSafely(callback: () => unknown): Promise<void> {
 
 /** Postgres has rolled back if it answered with an error of the statement, not of the session. */
 export function isOutcomeUnknown(error: unknown): boolean {
+  if (error instanceof TransactionAbortedError) return false;
   const state = sqlState(error);
   return state === undefined || state.startsWith('57P') || state.startsWith('08');
 }

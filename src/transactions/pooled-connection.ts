@@ -1,12 +1,14 @@
 import type pg from 'pg';
 import type { DataSource, QueryRunner } from 'typeorm';
-import type { Statement } from '../schema/statement.js';
+import { type LeadingStatement, sendTogether, type Statement } from '../schema/statement.js';
 import type { Ambient } from './ambient.js';
 import { discard } from './cancel-statement.js';
 import { callSafely, type TransactionOutcome } from './end-listeners.js';
+import { TransactionAbortedError } from './transaction.errors.js';
 
 type TransactionEvent = `${'Before' | 'After'}Transaction${'Start' | 'Commit' | 'Rollback'}`;
 
+const COMMIT: Statement = { text: 'COMMIT' };
 const SUBSCRIBER_METHODS = [
   'beforeTransactionStart',
   'afterTransactionStart',
@@ -46,6 +48,13 @@ export class PooledConnection {
     const broadcast = (): Promise<void> =>
       this.holder.broadcaster.broadcast(event as 'AfterTransactionStart');
     return this.ambient.afterTransaction(broadcast);
+  }
+
+  async commit(last: readonly LeadingStatement[] = []): Promise<void> {
+    this.log([...last, COMMIT]);
+    const { command } = await sendTogether(this.client, last, COMMIT);
+    // Postgres's answer after a failure that we did not see, such as a stream's.
+    if (command === 'ROLLBACK') throw new TransactionAbortedError(new Error('no details'));
   }
 
   /** Rolls back unless the transaction has committed, and gives the connection back. */

@@ -1,12 +1,12 @@
 import type pg from 'pg';
 import { toError } from '../common/errors.js';
-import { settlesWithin } from '../common/waiting.js';
-import type { LeadingStatement, Statement } from '../schema/statement.js';
+import { ignore, settlesWithin } from '../common/waiting.js';
+import type { Statement } from '../schema/statement.js';
 import type { EndListener } from './end-listeners.js';
 import type { IsolationLevel } from './isolation.js';
 import type { OpenTransaction } from './open-transaction.js';
-import { TransactionAbortedError, TransactionEndedError } from './transaction.errors.js';
-import type { Transaction } from './transaction.js';
+import { TransactionEndedError } from './transaction.errors.js';
+import type { Checkpoint, Transaction } from './transaction.js';
 
 const STALL_LIMIT_MS = 30_000;
 
@@ -24,6 +24,7 @@ export interface ManualSavepoint {
 export class Scope implements OpenTransaction {
   readonly manualSavepoints: Set<ManualSavepoint>;
   private nested: Promise<unknown> | undefined;
+  private savepoint: Promise<string> | undefined;
   private state: 'open' | 'released' | 'rolled-back' = 'open';
 
   constructor(
@@ -56,6 +57,7 @@ export class Scope implements OpenTransaction {
   async send(statement: Statement, sender?: object): Promise<pg.QueryResult> {
     while (this.nested) await this.waitForNested(this.nested);
     this.throwIfEnded();
+    this.setSavepoint();
     const result = await this.transaction.send(statement);
     if (result.command !== 'SELECT' && result.command !== 'SAVEPOINT') {
       for (const savepoint of this.manualSavepoints) {
@@ -96,11 +98,11 @@ export class Scope implements OpenTransaction {
   }
 
   /** Commits the whole transaction. If it throws, the caller need not roll back. */
-  commit(last?: readonly LeadingStatement[]): Promise<void> {
+  commit(checkpoint?: Checkpoint): Promise<void> {
     const cutOffBy = this.transaction.ambient.fence.get()?.reason;
     if (cutOffBy) this.abort(cutOffBy);
     if (this.nested || this.manualSavepoints.size > 0) this.abort(unfinishedSavepoint());
-    return this.transaction.commit(last);
+    return this.transaction.commit(checkpoint);
   }
 
   throwIfEnded(): void {
@@ -110,25 +112,35 @@ export class Scope implements OpenTransaction {
 
   private async runAsSavepoint<T>(fn: (scope: Scope) => T | PromiseLike<T>): Promise<T> {
     const { transaction } = this;
-    const name = `nested_${++transaction.savepointsNamed}`;
-    await transaction.send({ text: `SAVEPOINT ${name}` });
     try {
       const result = await this.enter(() => fn(this));
       this.throwIfEnded();
       if (this.nested) throw unfinishedSavepoint();
-      if (transaction.failure) throw new TransactionAbortedError(transaction.failure);
+      transaction.throwIfAborted();
       this.state = 'released';
-      await transaction.send({ text: `RELEASE SAVEPOINT ${name}` });
+      if (this.savepoint) await transaction.send({ text: `RELEASE ${await this.savepoint}` });
       return result;
     } catch (error) {
       this.state = 'rolled-back';
-      if (this.parent?.isOpen) {
+      // One that could not be set, in an aborted transaction, has nothing to undo.
+      const name = await this.savepoint?.catch(ignore);
+      if (name && this.parent?.isOpen) {
         await transaction
-          .send({ text: `ROLLBACK TO SAVEPOINT ${name}; RELEASE SAVEPOINT ${name}` })
+          .send({ text: `ROLLBACK TO ${name}; RELEASE ${name}` })
           .catch((failure: unknown) => transaction.abort(toError(failure)));
       }
       throw error;
     }
+  }
+
+  /** Like the transaction, a savepoint is set at its first statement. */
+  private setSavepoint(): void {
+    if (!this.parent || this.savepoint) return;
+    this.parent.setSavepoint();
+    const name = `SAVEPOINT nested_${++this.transaction.savepointsNamed}`;
+    this.savepoint = this.transaction.send({ text: name }).then(() => name);
+    // If this fails, so does the statement behind it, which has someone to tell.
+    this.savepoint.catch(ignore);
   }
 
   private async waitForNested(nested: Promise<unknown>): Promise<void> {

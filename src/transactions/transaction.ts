@@ -12,7 +12,13 @@ import type { PooledConnection } from './pooled-connection.js';
 import { labelStatement, type TransactionLabel } from './transaction-label.js';
 import { TransactionAbortedError, TransactionEndedError } from './transaction.errors.js';
 
-const COMMIT: Statement = { text: 'COMMIT' };
+/** A record that must commit together with a transaction's work. */
+export interface Checkpoint {
+  /** They travel in the same packet as COMMIT. */
+  statements(): LeadingStatement[];
+  /** Used instead when the transaction never began, and so has no connection. */
+  commitAlone(): Promise<void>;
+}
 
 /** One ambient Postgres transaction. It takes a connection at its first statement, not before. */
 export class Transaction {
@@ -82,33 +88,34 @@ export class Transaction {
     return this.statementsSent > 0 ? this.connection?.client : undefined;
   }
 
-  /** Commits, with `last` as the final statements. If it throws, the caller need not roll back. */
-  async commit(last: readonly LeadingStatement[] = []): Promise<void> {
+  /** If it throws, the caller need not roll back. */
+  async commit(checkpoint?: Checkpoint): Promise<void> {
     if (this.hasEnded) throw this.doom ?? new TransactionEndedError();
     let outcome: TransactionOutcome = 'rolled-back';
     try {
-      await this.connection?.announce('BeforeTransactionCommit');
+      if (this.connection?.hasSubscribers)
+        await this.connection.announce('BeforeTransactionCommit');
       this.hasEnded = true;
       await this.lane.run(async () => {
-        this.throwIfDoomed();
-        if (this.failure) throw new TransactionAbortedError(this.failure);
-        if (this.statementsSent === 0 && last.length === 0) return;
-        const connection = (this.connection ??= await this.connect(this.data));
-        const leading = this.statementsSent > 0 ? last : [{ text: 'BEGIN' }, ...last];
-        connection.log([...leading, COMMIT]);
-        const { command } = await sendTogether(connection.client, leading, COMMIT).catch(
-          (error: unknown) => {
-            if (isOutcomeUnknown(error)) outcome = 'unknown';
-            throw error;
-          },
-        );
-        if (command !== 'COMMIT')
-          throw new TransactionAbortedError(new Error('see the log of Postgres'));
+        this.throwIfAborted();
+        try {
+          await (this.connection
+            ? this.connection.commit(checkpoint?.statements())
+            : checkpoint?.commitAlone());
+        } catch (error) {
+          if (this.connection && isOutcomeUnknown(error)) outcome = 'unknown';
+          throw error;
+        }
       });
       outcome = 'committed';
     } finally {
       await this.end(outcome);
     }
+  }
+
+  throwIfAborted(): void {
+    this.throwIfDoomed();
+    if (this.failure) throw new TransactionAbortedError(this.failure);
   }
 
   /** Never throws. Does nothing once the transaction has ended. */

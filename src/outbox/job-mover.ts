@@ -1,0 +1,44 @@
+import { Injectable } from '@nestjs/common';
+import type { Job } from 'bullmq';
+import { digest } from '../common/digest.js';
+import type { JobAttempt, Stage } from '../common/job-attempt.js';
+import { envelopeOf, originOf, portableOptions } from '../common/job-envelope.js';
+import { JobStager } from './job-stager.js';
+import { OutboxStore } from './outbox.store.js';
+
+/**
+ * Moves a job to another queue: stages a stand-in, then lets the original complete. The stand-in's
+ * unique key is also the record of the move, for an original that comes back after a crash.
+ */
+@Injectable()
+export class JobMover {
+  constructor(
+    private readonly stager: JobStager,
+    private readonly store: OutboxStore,
+  ) {}
+
+  async move(attempt: JobAttempt, queue: string, delay = 0): Promise<void> {
+    const { job } = attempt;
+    const { moves = 0, ...envelope } = envelopeOf(job);
+    const jobContracts = { ...envelope, origin: originOf(job), moves: moves + 1 };
+    const opts = { ...portableOptions(job.opts), delay, jobContracts };
+    // The queue took this data once, so its size is no reason to refuse it now.
+    const row = this.stager.prepare({ queue, name: job.name, data: job.data, opts }, Infinity);
+    await this.stager.stage([{ ...row, uniqueKey: moveKey(job) }]);
+    attempt.disposal = 'moved';
+  }
+
+  /** Completes a job that has moved already, since this time it might not meet the same reason to. */
+  readonly skipMoved: Stage = (attempt, next) =>
+    attempt.job.attemptsStarted > 1 ? this.unlessMoved(attempt, next) : next();
+
+  private async unlessMoved(attempt: JobAttempt, next: () => Promise<unknown>): Promise<unknown> {
+    if (!(await this.store.hasKey(moveKey(attempt.job)))) return next();
+    attempt.disposal = 'moved';
+    return undefined;
+  }
+}
+
+function moveKey(job: Job): string {
+  return digest('move', job.queueName, job.id ?? '', job.timestamp);
+}

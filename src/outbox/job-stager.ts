@@ -1,0 +1,108 @@
+import { randomBytes } from 'node:crypto';
+import { Injectable } from '@nestjs/common';
+import type { Queue } from 'bullmq';
+import type { EntityManager } from 'typeorm';
+import { canonicalKey, digest } from '../common/digest.js';
+import { printable, quote, show, toError } from '../common/errors.js';
+import type { EnvelopedOptions } from '../common/job-envelope.js';
+import { captureTrace } from '../common/tracing.js';
+import { AmbientTransactions } from '../transactions/ambient-transactions.js';
+import { checkJob, toJson } from './job-checks.js';
+import { OutboxRelay } from './outbox-relay.js';
+import { JobRefusedError } from './outbox.errors.js';
+import { OutboxSettings } from './outbox.options.js';
+import { type NewRow, OutboxStore } from './outbox.store.js';
+import { QueueRegistry } from './queue-registry.js';
+
+export interface JobToStage {
+  queue: string | Queue;
+  name: string;
+  data: unknown;
+  opts?: EnvelopedOptions & { uniqueBy?: unknown };
+}
+
+/** Checks jobs, writes them in the caller's transaction, and wakes the relay when that has ended. */
+@Injectable()
+export class JobStager {
+  constructor(
+    private readonly transactions: AmbientTransactions,
+    private readonly queues: QueueRegistry,
+    private readonly store: OutboxStore,
+    private readonly relay: OutboxRelay,
+    private readonly settings: OutboxSettings,
+  ) {}
+
+  /** Throws `JobRefusedError` for a job that could never be delivered. */
+  prepare(job: JobToStage, maxDataBytes = this.settings.maxDataBytes): NewRow {
+    const queue = this.queues.get(job.queue);
+    try {
+      return toRow(queue, job, maxDataBytes);
+    } catch (error) {
+      throw new JobRefusedError(
+        `The job ${show(job.name)} cannot be staged for the queue ${quote(queue.name)}. ` +
+          printable(toError(error).message.split('\n', 1).join()),
+        { cause: error },
+      );
+    }
+  }
+
+  /** Resolves to each row's id, or to undefined where its `uniqueBy` was staged before. */
+  async stage(rows: NewRow[], manager?: EntityManager): Promise<(string | undefined)[]> {
+    const transaction = this.transactions.find(manager);
+    if (rows.length === 0) return [];
+    const wake = (): void =>
+      new Set(rows.map((row) => row.queue)).forEach((name) => this.relay.wake(name));
+    if (!transaction) {
+      const ids = await this.store.insert(rows, (insert) => this.transactions.queryAlone(insert));
+      wake();
+      return ids;
+    }
+    // The relay pushes what it finds in the table, so a wrong guess here can invent no job.
+    transaction.onEnd((outcome) => outcome !== 'rolled-back' && wake());
+    return this.store.insert(rows, (insert) => transaction.query(insert));
+  }
+}
+
+function toRow(queue: Queue, { name, data, opts = {} }: JobToStage, maxDataBytes: number): NewRow {
+  const { uniqueBy, jobId = newJobId(), ...given } = opts;
+  // The time of staging is the job's creation time. So a delay ends at the same moment however
+  // late the job is relayed, and a second delivery is the same job to @Acidic.
+  const options = {
+    ...queue.defaultJobOptions,
+    ...given,
+    timestamp: given.timestamp ?? Date.now(),
+  };
+  const trace = captureTrace();
+  if (trace ?? options.jobContracts) {
+    options.jobContracts = { ...options.jobContracts, ...(trace && { trace }), jobId };
+  }
+
+  const json = toJson(queue, data === undefined ? {} : data);
+  const bytes = Buffer.byteLength(json);
+  if (bytes > maxDataBytes) {
+    throw new RangeError(
+      `Its data takes ${bytes} bytes, and outbox.maxDataBytes is ${maxDataBytes}. ` +
+        'Store the data and pass its id, or raise the option.',
+    );
+  }
+  checkJob(queue, name, json, { ...options, jobId });
+  return {
+    queue: queue.name,
+    name,
+    jobId,
+    data: json,
+    options: toJson(queue, options),
+    uniqueKey: 'uniqueBy' in opts ? uniqueKeyOf(queue.name, name, uniqueBy) : null,
+  };
+}
+
+function uniqueKeyOf(queue: string, name: string, uniqueBy: unknown): string {
+  const refuse = (problem: string): Error =>
+    new TypeError(`uniqueBy must be a value, an array or an object, but it holds ${problem}.`);
+  return digest('outbox', queue, name, canonicalKey(uniqueBy, refuse));
+}
+
+/** Shorter than a UUID, to leave room in a transaction's label. BullMQ refuses whole numbers. */
+function newJobId(): string {
+  return `o${randomBytes(15).toString('base64url')}`;
+}

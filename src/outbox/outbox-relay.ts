@@ -1,0 +1,69 @@
+import {
+  type BeforeApplicationShutdown,
+  Injectable,
+  Logger,
+  type OnApplicationBootstrap,
+} from '@nestjs/common';
+import { detached } from '../common/ambient-slot.js';
+import { JobContractsEvents } from '../common/events.service.js';
+import { PeriodicTask } from '../common/periodic-task.js';
+import { untraced } from '../common/tracing.js';
+import { OutboxSettings } from './outbox.options.js';
+import { OutboxStore } from './outbox.store.js';
+import { QueueCourier } from './queue-courier.js';
+import { QueueRegistry } from './queue-registry.js';
+
+/** Delivers staged jobs to the queues that this process knows. Any number of relays may run. */
+@Injectable()
+export class OutboxRelay implements OnApplicationBootstrap, BeforeApplicationShutdown {
+  private readonly couriers = new Map<string, QueueCourier>();
+  private readonly poll: PeriodicTask;
+  private isOn: boolean;
+
+  constructor(
+    private readonly queues: QueueRegistry,
+    private readonly store: OutboxStore,
+    private readonly events: JobContractsEvents,
+    private readonly settings: OutboxSettings,
+  ) {
+    this.isOn = settings.relay;
+    this.poll = new PeriodicTask(
+      'Looking for staged jobs',
+      settings.pollInterval,
+      new Logger(OutboxRelay.name),
+      () => this.wakeDueQueues(),
+    );
+  }
+
+  onApplicationBootstrap(): void {
+    if (this.isOn) this.poll.start(0);
+  }
+
+  async beforeApplicationShutdown(): Promise<void> {
+    this.isOn = false;
+    await Promise.all([this.poll, ...this.couriers.values()].map((part) => part.stop()));
+  }
+
+  /** Starts a delivery and returns at once. */
+  wake(queue: string): void {
+    if (!this.isOn) return;
+    let courier = this.couriers.get(queue);
+    if (!courier) {
+      courier = new QueueCourier(
+        this.queues.get(queue),
+        this.store,
+        this.events,
+        this.settings.batchSize,
+      );
+      this.couriers.set(queue, courier);
+    }
+    // A trip serves many callers, so it belongs to the context and the trace of none.
+    detached(() => untraced(() => courier.wake()));
+  }
+
+  private async wakeDueQueues(): Promise<void> {
+    const names = this.queues.names();
+    if (names.length === 0) return;
+    for (const name of await this.store.queuesWithDueRows(names)) this.wake(name);
+  }
+}

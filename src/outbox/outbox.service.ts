@@ -1,0 +1,72 @@
+import { Injectable } from '@nestjs/common';
+import type { JobsOptions, Queue } from 'bullmq';
+import type { EntityManager } from 'typeorm';
+import { checkArray, checkKeys } from '../common/option-checks.js';
+import { JobStager } from './job-stager.js';
+
+/** BullMQ's job options, and two of the outbox's own. */
+export type OutboxJobOptions = JobsOptions & {
+  /** Stages in this manager's transaction instead of the current one. */
+  manager?: EntityManager;
+  /**
+   * A value, an array or an object. Staging an equal one again for the same queue and job name,
+   * within the retention period, adds no second job.
+   */
+  uniqueBy?: unknown;
+};
+
+/** One job of `OutboxService.addBulk`. */
+export interface OutboxJob {
+  name: string;
+  data: unknown;
+  opts?: OutboxJobOptions;
+}
+
+/** The id that the job will have in its queue, unless `uniqueBy` found it staged before. */
+export type StagingResult = { staged: true; jobId: string } | { staged: false };
+
+/** Adds jobs that exist if and only if the transaction around the call commits. */
+@Injectable()
+export class OutboxService {
+  /** @internal */
+  constructor(private readonly stager: JobStager) {}
+
+  /**
+   * Stages a job in the current transaction, or on its own if there is none. It never waits for
+   * the queue. Delivery is at least once, and a second delivery is the same job to `@Acidic`.
+   *
+   * @throws JobRefusedError for a job that could never be delivered.
+   */
+  async add(
+    queue: string | Queue,
+    name: string,
+    data: unknown,
+    opts?: OutboxJobOptions,
+  ): Promise<StagingResult> {
+    const [result] = await this.addBulk(queue, [{ name, data, opts }]);
+    return result as StagingResult;
+  }
+
+  /** Like `add`, with one statement: all of the jobs are staged, or none. */
+  async addBulk(
+    queue: string | Queue,
+    jobs: readonly OutboxJob[],
+    options: Pick<OutboxJobOptions, 'manager'> = {},
+  ): Promise<StagingResult[]> {
+    checkArray('The jobs of addBulk', jobs);
+    checkKeys('OutboxService.addBulk', options, ['manager']);
+    let { manager } = options;
+    const rows = jobs.map(({ name, data, opts: { manager: own, ...opts } = {} }) => {
+      if (own && manager && own !== manager) {
+        throw new TypeError('The jobs of one addBulk name different managers. Stage them apart.');
+      }
+      manager ??= own;
+      // Options that were copied from a running job must not make this one its stand-in.
+      return this.stager.prepare({ queue, name, data, opts: { ...opts, jobContracts: undefined } });
+    });
+    const ids = await this.stager.stage(rows, manager);
+    return rows.map(({ jobId }, index) =>
+      ids[index] ? { staged: true, jobId } : { staged: false },
+    );
+  }
+}

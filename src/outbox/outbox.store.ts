@@ -1,0 +1,155 @@
+import { Injectable } from '@nestjs/common';
+import { Database } from '../schema/database.js';
+import type { Statement } from '../schema/statement.js';
+
+export interface NewRow {
+  queue: string;
+  name: string;
+  jobId: string;
+  /** JSON. */
+  data: string;
+  /** JSON. */
+  options: string;
+  uniqueKey: string | null;
+}
+
+export interface ClaimedRow extends Omit<NewRow, 'queue' | 'uniqueKey'> {
+  id: string;
+  ageMs: number;
+}
+
+export interface UndeliveredRow {
+  jobId: string;
+  /** Set if the relay has given up on the row. */
+  setAsideFor: string | null;
+}
+
+type Send = <Row>(statement: Statement) => Promise<Row[]>;
+
+// Losing a lease in a crash of Postgres only means a second delivery, so it need not wait for the disk.
+const WITHOUT_FLUSH = [{ text: `SELECT set_config('synchronous_commit', 'off', true)` }];
+const COLUMNS = 'queue, job_name, job_id, job_data, job_options, unique_key';
+
+/** The SQL of the tables `outbox` and `outbox_keys`. */
+@Injectable()
+export class OutboxStore {
+  private readonly outbox: string;
+  private readonly keys: string;
+
+  constructor(private readonly database: Database) {
+    this.outbox = `${database.schema}.outbox`;
+    this.keys = `${database.schema}.outbox_keys`;
+  }
+
+  /** Resolves to each row's id, or to undefined where its key was taken. */
+  async insert(rows: NewRow[], send: Send): Promise<(string | undefined)[]> {
+    const seen = new Set<string>();
+    const firsts = rows.filter(({ uniqueKey: key }) => !key || (!seen.has(key) && seen.add(key)));
+    const inserted = await send<{ id: string; key: string | null }>(this.insertStatement(firsts));
+    // Ids rise in the order of the rows.
+    inserted.sort((a, b) => Number(a.id) - Number(b.id));
+    let next = 0;
+    return rows.map(({ uniqueKey }) =>
+      inserted[next]?.key === uniqueKey ? String(inserted[next++]?.id) : undefined,
+    );
+  }
+
+  async hasKey(key: string): Promise<boolean> {
+    return (await this.database.query(`SELECT FROM ${this.keys} WHERE key = $1`, [key])).length > 0;
+  }
+
+  async queuesWithDueRows(queues: string[]): Promise<string[]> {
+    const rows = await this.database.query<{ name: string }>(
+      `SELECT name FROM unnest($1::text[]) AS name WHERE (
+         SELECT min(available_at) FROM ${this.outbox} WHERE queue = name AND set_aside_at IS NULL
+       ) <= now()`,
+      [queues],
+    );
+    return rows.map(({ name }) => name);
+  }
+
+  /**
+   * Leases the oldest due rows. There is no cursor, so a row that committed late is found like any
+   * other; and a lease, unlike a row lock, holds no connection while the queue is called.
+   */
+  async claim(queue: string, limit: number, leaseMs: number): Promise<ClaimedRow[]> {
+    const rows = await this.database.query<ClaimedRow>(
+      `UPDATE ${this.outbox} SET available_at = now() + $3 * interval '1 ms'
+       WHERE id = ANY (ARRAY(
+         SELECT id FROM ${this.outbox}
+         WHERE queue = $1 AND set_aside_at IS NULL AND available_at <= now()
+         ORDER BY available_at, id LIMIT $2 FOR UPDATE SKIP LOCKED))
+       RETURNING id, job_name AS name, job_id AS "jobId", job_data AS data, job_options AS options,
+         (extract(epoch FROM clock_timestamp() - created_at) * 1000)::float8 AS "ageMs"`,
+      [queue, limit, leaseMs],
+      WITHOUT_FLUSH,
+    );
+    return rows.sort((a, b) => Number(a.id) - Number(b.id));
+  }
+
+  async extendLease(ids: string[], leaseMs: number): Promise<void> {
+    await this.database.query(
+      `UPDATE ${this.outbox} SET available_at = now() + $2 * interval '1 ms' WHERE id = ANY ($1)`,
+      [ids, leaseMs],
+    );
+  }
+
+  /** Back to their place in the line: the queue was at fault, not the rows. */
+  async giveBack(ids: string[], error: string): Promise<void> {
+    await this.database.query(
+      `UPDATE ${this.outbox} SET available_at = created_at, last_error = $2 WHERE id = ANY ($1)`,
+      [ids, error],
+    );
+  }
+
+  /** Puts the row behind the others, for longer each time. Resolves to whether it is set aside. */
+  async recordRefusal(id: string, error: string, maxAttempts: number): Promise<boolean> {
+    const [row] = await this.database.query<{ setAside: boolean }>(
+      `UPDATE ${this.outbox} SET attempts = attempts + 1, last_error = $2,
+         available_at = now() + 2 ^ least(attempts, 10) * interval '250 ms',
+         set_aside_at = CASE WHEN attempts + 1 >= $3 THEN now() END
+       WHERE id = $1 RETURNING set_aside_at IS NOT NULL AS "setAside"`,
+      [id, error, maxAttempts],
+    );
+    return row?.setAside ?? false;
+  }
+
+  async remove(ids: string[]): Promise<void> {
+    await this.database.query(`DELETE FROM ${this.outbox} WHERE id = ANY ($1)`, [ids]);
+  }
+
+  undelivered(ids: string[]): Promise<UndeliveredRow[]> {
+    return this.database.query(
+      `SELECT job_id AS "jobId", CASE WHEN set_aside_at IS NOT NULL THEN last_error END AS "setAsideFor"
+       FROM ${this.outbox} WHERE id = ANY ($1)`,
+      [ids],
+    );
+  }
+
+  private insertStatement(rows: NewRow[]): Statement {
+    const returning = 'RETURNING id, unique_key AS key';
+    const fields = ['queue', 'name', 'jobId', 'data', 'options', 'uniqueKey'] as const;
+    const [first] = rows;
+    if (rows.length === 1 && first?.uniqueKey === null) {
+      return {
+        text: `INSERT INTO ${this.outbox} (${COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6) ${returning}`,
+        values: fields.map((field) => first[field]),
+      };
+    }
+    // Keys are taken in order, so that two bulks with the same keys cannot deadlock.
+    return {
+      text: `WITH job AS (
+          SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::text[], $6::uuid[])
+          WITH ORDINALITY AS job (${COLUMNS}, place)
+        ), taken AS (
+          INSERT INTO ${this.keys} (key)
+          SELECT unique_key FROM job WHERE unique_key IS NOT NULL ORDER BY unique_key
+          ON CONFLICT DO NOTHING RETURNING key
+        )
+        INSERT INTO ${this.outbox} (${COLUMNS})
+        SELECT ${COLUMNS} FROM job LEFT JOIN taken ON key = unique_key
+        WHERE unique_key IS NULL OR key IS NOT NULL ORDER BY place ${returning}`,
+      values: fields.map((field) => rows.map((row) => row[field])),
+    };
+  }
+}

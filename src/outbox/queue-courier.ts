@@ -1,0 +1,154 @@
+import { Logger } from '@nestjs/common';
+import type { JobsOptions, Queue } from 'bullmq';
+import { describeError, quote, sqlState, toError } from '../common/errors.js';
+import type { OutboxEvent } from '../common/events.js';
+import type { JobContractsEvents } from '../common/events.service.js';
+import { backoff, ignore, settlesWithin } from '../common/waiting.js';
+import type { ClaimedRow, OutboxStore } from './outbox.store.js';
+
+const LEASE_MS = 10_000;
+const PATIENCE_MS = 2000;
+const MAX_PUSH_MS = 60_000;
+const MAX_BACKOFF_MS = 5000;
+const MAX_REFUSALS = 5;
+/** Redis answers like this, and Postgres with these classes, when it can take no job at all. */
+const REDIS_OUTAGE = /\b(OOM|READONLY|LOADING|MISCONF|BUSY|NOREPLICAS|CLUSTERDOWN|MASTERDOWN)\b/;
+const POSTGRES_OUTAGE = /^(08|25|40|53|55|57|58)/;
+
+class NoAnswerError extends Error {
+  override readonly name = 'NoAnswerError';
+  override readonly message = 'The queue does not answer.';
+}
+
+/** Carries one queue's rows to it, so that a queue that is down holds up no other. */
+export class QueueCourier {
+  private readonly logger = new Logger('OutboxRelay');
+  private trip: Promise<void> | undefined;
+  private isWanted = false;
+  private isStopped = false;
+  private failures = 0;
+  private notBefore = 0;
+
+  constructor(
+    private readonly queue: Queue,
+    private readonly store: OutboxStore,
+    private readonly events: JobContractsEvents,
+    private readonly batchSize: number,
+  ) {}
+
+  /** During a back-off this does nothing, and the relay's next poll comes back to it. */
+  wake(): void {
+    this.isWanted = true;
+    if (this.trip || this.isStopped || Date.now() < this.notBefore) return;
+    this.trip = this.deliverAll();
+  }
+
+  async stop(): Promise<void> {
+    if (this.trip) await settlesWithin(this.trip, PATIENCE_MS);
+    this.isStopped = true;
+  }
+
+  private async deliverAll(): Promise<void> {
+    try {
+      // Commits in this turn of the event loop share the first batch.
+      await new Promise(setImmediate);
+      if (this.failures > 0) await this.probe();
+      while (this.isWanted && !this.isStopped) {
+        this.isWanted = false;
+        const rows = await this.store.claim(this.queue.name, this.batchSize, LEASE_MS);
+        if (rows.length > 0) await this.deliver(rows);
+        if (rows.length === this.batchSize) this.isWanted = true;
+      }
+      if (this.failures > 0)
+        this.logger.log(`Jobs reach the queue ${quote(this.queue.name)} again.`);
+      this.failures = 0;
+    } catch (error) {
+      if (++this.failures === 1 && !this.isStopped) {
+        this.logger.warn(
+          `Staged jobs for the queue ${quote(this.queue.name)} are kept until they can be ` +
+            `delivered: ${describeError(error)}`,
+        );
+      }
+      this.notBefore = Date.now() + backoff(this.failures, 200, MAX_BACKOFF_MS);
+    } finally {
+      this.trip = undefined;
+    }
+  }
+
+  private async deliver(rows: ClaimedRow[]): Promise<void> {
+    const ids = rows.map(({ id }) => id);
+    try {
+      await this.push(rows, ids);
+    } catch (error) {
+      if (!(await this.isOutage(error))) return this.isolate(rows, error);
+      this.emit('failed', rows, error);
+      await this.store.giveBack(ids, describeError(error));
+      throw error;
+    }
+    await this.store.remove(ids);
+    this.emit('delivered', rows);
+  }
+
+  /** Halves a batch that was refused until the rows at fault stand alone. */
+  private async isolate(rows: ClaimedRow[], error: unknown): Promise<void> {
+    const [row] = rows;
+    if (!row || rows.length > 1) {
+      await this.deliver(rows.slice(0, rows.length >> 1));
+      return this.deliver(rows.slice(rows.length >> 1));
+    }
+    const isSetAside = await this.store.recordRefusal(row.id, describeError(error), MAX_REFUSALS);
+    this.emit(isSetAside ? 'set-aside' : 'failed', rows, error);
+    if (!isSetAside) return;
+    this.logger.error(
+      `The queue ${quote(this.queue.name)} refuses the staged job ${quote(row.name)}, so outbox ` +
+        `row ${row.id} is set aside: ${describeError(error)}`,
+    );
+  }
+
+  private async push(rows: ClaimedRow[], ids: string[]): Promise<void> {
+    const push = this.queue.addBulk(
+      rows.map(({ name, data, options, jobId }) => ({
+        name,
+        data: JSON.parse(data) as unknown,
+        opts: { ...(JSON.parse(options) as JobsOptions), jobId },
+      })),
+    );
+    // A Redis client sends what it holds when it reconnects. Keeping the lease until then stops
+    // other relays from lining up the same rows.
+    for (let waited = 0; !(await settlesWithin(push, PATIENCE_MS)); waited += PATIENCE_MS) {
+      if (this.isStopped || waited >= MAX_PUSH_MS) throw new NoAnswerError();
+      await this.store.extendLease(ids, LEASE_MS).catch(ignore);
+    }
+    // The Postgres backend reports a missing parent as a negative id.
+    const refused = (await push).find(
+      ({ id }, index) => id !== rows[index]?.jobId && Number(id) < 0,
+    );
+    if (refused)
+      throw new Error(`BullMQ answered with the code ${refused.id}. Is its parent gone?`);
+  }
+
+  private async isOutage(error: unknown): Promise<boolean> {
+    if (error instanceof NoAnswerError || REDIS_OUTAGE.test(toError(error).message)) return true;
+    if (POSTGRES_OUTAGE.test(sqlState(error) ?? '')) return true;
+    return this.probe().then(
+      () => false,
+      () => true,
+    );
+  }
+
+  private async probe(): Promise<void> {
+    const answer = this.queue.isPaused();
+    if (!(await settlesWithin(answer, PATIENCE_MS))) throw new NoAnswerError();
+    await answer;
+  }
+
+  private emit(type: OutboxEvent['type'], rows: ClaimedRow[], error?: unknown): void {
+    this.events.emit('outbox', {
+      type,
+      queue: this.queue.name,
+      count: rows.length,
+      lagMs: rows[0]?.ageMs ?? 0,
+      ...(error !== undefined && { error: toError(error) }),
+    });
+  }
+}

@@ -1,0 +1,171 @@
+import { Injectable, Logger } from '@nestjs/common';
+import type { Job } from 'bullmq';
+import { isControlError, Postponement } from '../common/control-errors.js';
+import { describeError, toError } from '../common/errors.js';
+import type { RunState } from '../common/events.js';
+import { JobContractsEvents } from '../common/events.service.js';
+import type {
+  AttemptOutcome,
+  JobAttempt,
+  ProcessorDefinition,
+  Stage,
+} from '../common/job-attempt.js';
+import { referenceTo } from '../common/job-envelope.js';
+import { backoff } from '../common/waiting.js';
+import { SessionLocks } from '../locks/session-locks.js';
+import { AmbientTransactions } from '../transactions/ambient-transactions.js';
+import { acidicMetadata } from './acidic.decorator.js';
+import { FailureCodec } from './failure-codec.js';
+import { ResultCodec } from './result-codec.js';
+import { RunContext } from './run-context.js';
+import { type RunKey, runKeyOf, runLockKey } from './run-key.js';
+import { RunOpener } from './run-opener.js';
+import { RunStore, type Stop } from './run.store.js';
+import { StepStore } from './step.store.js';
+import { type RunEnvironment, Superseded, WorkflowRun } from './workflow-run.js';
+import { WorkflowUsageError } from './workflow.errors.js';
+
+/** How often a run may lose its lock before that counts as a failure of its job. */
+const FREE_LOCK_LOSSES = 10;
+
+const STATE_AFTER_ERROR: Record<AttemptOutcome, RunState> = {
+  retrying: 'retrying',
+  postponed: 'retrying',
+  moved: 'retrying',
+  discarded: 'discarded',
+  failed: 'failed',
+  // An interceptor swallowed the error, so no job will come back for the run.
+  completed: 'failed',
+};
+
+type Next = () => Promise<unknown>;
+
+/** `@Acidic`: takes the run's lock, opens the run, and commits or records the end of the attempt. */
+@Injectable()
+export class AcidicStage {
+  private readonly logger = new Logger('WorkflowService');
+
+  constructor(
+    private readonly transactions: AmbientTransactions,
+    private readonly locks: SessionLocks,
+    private readonly opener: RunOpener,
+    private readonly runs: RunStore,
+    private readonly steps: StepStore,
+    private readonly results: ResultCodec,
+    private readonly context: RunContext,
+    private readonly events: JobContractsEvents,
+  ) {}
+
+  stageFor({ type }: ProcessorDefinition): Stage | undefined {
+    const options = acidicMetadata.nearest(type);
+    if (!options) return undefined;
+    const { uniqueBy, isolation, errors } = options;
+    const { transactions, steps, results } = this;
+    const processor = type.name;
+    const failures = new FailureCodec(results, processor, errors);
+    const { insideStep } = this.context;
+    const env = { processor, isolation, transactions, steps, results, failures, insideStep };
+    return async (attempt, next) => {
+      if (uniqueBy === 'jobData') refuseDataUpdates(attempt.job, processor);
+      return this.runLocked(env, runKeyOf(attempt.job, uniqueBy, processor), attempt, next);
+    };
+  }
+
+  /** Marks the run of a job that has failed for good, if its own attempt could not. */
+  async abandon({ type }: ProcessorDefinition, job: Job, error: Error): Promise<void> {
+    const options = acidicMetadata.nearest(type);
+    if (!options || error instanceof WorkflowUsageError) return;
+    const { runId } = runKeyOf(job, options.uniqueBy, type.name);
+    if (await this.runs.abandon(runId, job, error))
+      this.emit(job, runId, { state: 'failed', error });
+  }
+
+  private async runLocked(
+    env: RunEnvironment,
+    key: RunKey,
+    attempt: JobAttempt,
+    next: Next,
+  ): Promise<unknown> {
+    const { job, fence } = attempt;
+    attempt.interruptible = true;
+    let run: WorkflowRun | undefined;
+    // All jobs of a process share the lock's connection, and its loss is the fault of none.
+    const onLost = (error: Error): void => {
+      const isFree = (run?.opened.attempt ?? 0) <= job.attemptsMade + FREE_LOCK_LOSSES;
+      fence.close(isFree ? new LockLoss(error) : error);
+    };
+    const lock = await this.locks.tryHold(runLockKey(key.runId), onLost);
+    if (!lock) throw new Postponement(backoff(job.attemptsStarted, 100, 5000));
+    try {
+      const opened = await this.opener.open(key, job);
+      if ('result' in opened) return this.results.decode(opened.result);
+      run = new WorkflowRun(env, attempt, opened);
+      return await this.execute(run, next);
+    } catch (error) {
+      // The job may be back at once, and should not find its own lock.
+      await lock.release();
+      throw error;
+    } finally {
+      void lock.release();
+    }
+  }
+
+  private async execute(run: WorkflowRun, next: Next): Promise<unknown> {
+    const { job } = run.attempt;
+    const { runId } = run.opened;
+    const { ambient } = this.transactions;
+    this.emit(job, runId, { state: 'running' });
+    try {
+      const result = await ambient.label.run({ queue: job.queueName, jobId: job.id ?? '' }, () =>
+        ambient.scope.run(run.handlerTransaction.current, () => this.context.run.run(run, next)),
+      );
+      const stored = await run.finish(result);
+      this.emit(job, runId, { state: 'completed' });
+      return stored;
+    } catch (thrown) {
+      const step = run.currentStep;
+      const error = await run.abandon(thrown);
+      if (error instanceof LockLoss)
+        await this.stop(run, { state: 'retrying', step, error: error.loss });
+      else if (!isControlError(error)) {
+        // Whether this is the end of the run is for breach handlers and retry rules to say.
+        run.attempt.outcomeListeners.push((outcome) =>
+          this.stop(run, { state: STATE_AFTER_ERROR[outcome], step, error: toError(error) }),
+        );
+      } else if (!(error instanceof Superseded)) await this.stop(run, { state: 'waiting', step });
+      throw error;
+    }
+  }
+
+  /** Best effort: the state is for people, and must not hide the job's own error. */
+  private async stop({ attempt, opened }: WorkflowRun, stop: Stop): Promise<void> {
+    try {
+      if (await this.runs.stop(opened.runId, opened.attempt, stop))
+        this.emit(attempt.job, opened.runId, stop);
+    } catch (error) {
+      this.logger.warn(
+        `The run ${opened.runId} could not be marked as ${stop.state}: ${describeError(error)}`,
+      );
+    }
+  }
+
+  private emit(job: Job, runId: string, { state, error }: Stop): void {
+    this.events.emit('run', { ...referenceTo(job), runId, state, error });
+  }
+}
+
+class LockLoss extends Postponement {
+  constructor(readonly loss: Error) {
+    super(500);
+    this.message = loss.message;
+  }
+}
+
+/** The retry would have another key, and so repeat the steps. */
+function refuseDataUpdates(job: Job, processor: string): void {
+  const message = `${processor} is unique by jobData, so its jobs cannot change their data. Keep the value in a step.`;
+  Object.defineProperty(job, 'updateData', {
+    configurable: true,
+    value: () => Promise.reject(new WorkflowUsageError(message)),
+  });
+}

@@ -1,0 +1,104 @@
+import { setTimeout as pause } from 'node:timers/promises';
+import { Injectable } from '@nestjs/common';
+import type { Job } from 'bullmq';
+import { Postponement } from '../common/control-errors.js';
+import { identityOf, type JobIdentity } from '../common/job-envelope.js';
+import { OutboxStore, type UndeliveredRow } from '../outbox/outbox.store.js';
+import { QueueRegistry } from '../outbox/queue-registry.js';
+
+const DELIVERY_PAUSES_MS = [5, 10, 20, 40, 80, 160, 320];
+const LOOK_AGAIN_MS = 1000;
+
+/** The stored form of one awaited job. */
+export interface Child {
+  queue: string;
+  name: string;
+  jobId: string;
+  /** Its row in the outbox. */
+  rowId: string;
+  /** Carried over from an earlier staging, in which it completed. */
+  result?: { value: unknown };
+}
+
+/** The stored form of the jobs that one `awaitJobs` staged, as children of `parent`. */
+export interface Staging {
+  parent: JobIdentity;
+  /** When the jobs were first staged. */
+  timestamp: number;
+  children: Child[];
+}
+
+export type ChildOutcome = { value: unknown } | { failure: string };
+
+/**
+ * Reads what became of awaited jobs. They are BullMQ children, so the queue itself wakes the parent
+ * and keeps their results with it, whoever processes them and even if they are removed.
+ */
+@Injectable()
+export class ChildJobs {
+  constructor(
+    private readonly queues: QueueRegistry,
+    private readonly outbox: OutboxStore,
+  ) {}
+
+  /** Each child's outcome once all have one; until then, how `job` should wait. */
+  async outcomes(staging: Staging, job: Job): Promise<ChildOutcome[] | Postponement> {
+    const isOwn = isParent(staging, job);
+    const parent = isOwn ? job : await this.findParent(staging.parent);
+    // A duplicate of the parent. The queue will not wake it, so it looks again.
+    if (!isOwn && parent && !(await hasEnded(parent))) return new Postponement(LOOK_AGAIN_MS);
+
+    // The queue knows nothing of a child that is still in the outbox, and would not wait for it.
+    const undelivered = isOwn ? await this.waitForDelivery(staging) : [];
+    if (undelivered.some(isOnItsWay)) return new Postponement(LOOK_AGAIN_MS);
+    if (isOwn && (await job.getDependenciesCount({ unprocessed: true })).unprocessed) {
+      return new Postponement(0, true);
+    }
+
+    const values = (await parent?.getChildrenValues<unknown>()) ?? {};
+    const failures = (await parent?.getIgnoredChildrenFailures()) ?? {};
+    const refusals = new Map(undelivered.map(({ jobId, setAsideFor }) => [jobId, setAsideFor]));
+    return staging.children.map(({ queue, jobId, result }) => {
+      const key = this.queues.get(queue).toKey(jobId);
+      if (result ?? key in values) return result ?? { value: values[key] };
+      return {
+        failure: failures[key] ?? refusals.get(jobId) ?? 'It was removed before it finished.',
+      };
+    });
+  }
+
+  /** Drops what is left in the outbox of a staging that another takes the place of. */
+  forget({ children }: Staging): Promise<void> {
+    return this.outbox.remove(children.map(({ rowId }) => rowId));
+  }
+
+  private async findParent({ queue, id, timestamp }: JobIdentity): Promise<Job | undefined> {
+    const job = await this.queues.get(queue).getJob(id);
+    return job?.timestamp === timestamp ? job : undefined;
+  }
+
+  /** Delivery takes milliseconds unless the queue is down, so a short wait saves a round through it. */
+  private async waitForDelivery({ children }: Staging): Promise<UndeliveredRow[]> {
+    const ids = children.map(({ rowId }) => rowId);
+    let rows = await this.outbox.undelivered(ids);
+    for (const milliseconds of DELIVERY_PAUSES_MS) {
+      if (!rows.some(isOnItsWay)) break;
+      await pause(milliseconds);
+      rows = await this.outbox.undelivered(ids);
+    }
+    return rows;
+  }
+}
+
+export function isParent({ parent }: Staging, job: Job): boolean {
+  const { queue, id, timestamp } = identityOf(job);
+  return parent.queue === queue && parent.id === id && parent.timestamp === timestamp;
+}
+
+function isOnItsWay({ setAsideFor }: UndeliveredRow): boolean {
+  return setAsideFor === null;
+}
+
+async function hasEnded(job: Job): Promise<boolean> {
+  return ['completed', 'failed', 'unknown'].includes(await job.getState());
+}

@@ -1,0 +1,54 @@
+import { quote, sqlState } from '../common/errors.js';
+import type { Scope } from '../transactions/scope.js';
+import type { Checkpoint } from '../transactions/transaction.js';
+import { WriteOutsideStepError } from './workflow.errors.js';
+import type { RunEnvironment } from './workflow-run.js';
+
+const DIVISION_BY_ZERO = '22012';
+
+/**
+ * Fails a commit if the transaction has an id, which Postgres assigns at the first write or row
+ * lock, whatever SQL caused it. Sent with the COMMIT, so no write can slip in behind the check.
+ */
+const REFUSE_WRITES: Checkpoint = {
+  statements: () => [
+    {
+      text: 'SELECT 1 / (pg_current_xact_id_if_assigned() IS NULL)::int AS no_write_outside_a_step',
+    },
+  ],
+  commitAlone: () => Promise.resolve(),
+};
+
+/** The transaction of what a handler does outside its steps. Each step ends it; the last one commits. */
+export class HandlerTransaction {
+  private scope: Scope | undefined;
+
+  constructor(private readonly env: RunEnvironment) {}
+
+  readonly current = (): Scope => (this.scope ??= this.env.transactions.open(this.env.isolation));
+
+  get isUsed(): boolean {
+    const { scope } = this;
+    return scope !== undefined && (scope.hasBegun || scope.transaction.listeners.size > 0);
+  }
+
+  /** Gives the connection back, so that a step never waits for a second one. */
+  async closeBefore(step: string): Promise<void> {
+    if (!this.isUsed) return;
+    const scope = this.current();
+    try {
+      await scope.commit(REFUSE_WRITES);
+    } catch (error) {
+      if (sqlState(error) !== DIVISION_BY_ZERO) throw error;
+      throw new WriteOutsideStepError(
+        `${this.env.processor} wrote to the database before step ${quote(step)}, outside any step. ` +
+          'A retry would repeat that write: move it into a step. (Locking a row counts as a write.)',
+      );
+    }
+    this.scope = undefined;
+  }
+
+  async rollback(): Promise<void> {
+    await this.current().transaction.rollback();
+  }
+}

@@ -1,0 +1,59 @@
+import { Injectable } from '@nestjs/common';
+import type { Job } from 'bullmq';
+import { Postponement } from '../common/control-errors.js';
+import { canonicalJson } from '../common/digest.js';
+import { quote } from '../common/errors.js';
+import { identityOf, originOf } from '../common/job-envelope.js';
+import type { RunKey } from './run-key.js';
+import { type ExistingRun, RunStore, type StoredRunError } from './run.store.js';
+import { type Entry, StepStore } from './step.store.js';
+import { IdempotencyKeyMismatchError, RunCancelledError } from './workflow.errors.js';
+
+export interface OpenedRun {
+  runId: string;
+  /** Counts from 1, over all the jobs that have had the run. Going on after a pause adds none. */
+  attempt: number;
+  recorded: Entry[];
+  lastError?: StoredRunError;
+}
+
+/** Starts a run, or finds out how far it has come. */
+@Injectable()
+export class RunOpener {
+  constructor(
+    private readonly runs: RunStore,
+    private readonly steps: StepStore,
+  ) {}
+
+  /** Resolves to the stored result instead, if the run has completed. */
+  async open(key: RunKey, job: Job): Promise<OpenedRun | { result: string }> {
+    const { runId } = key;
+    if (await this.runs.insert(key, job)) return { runId, attempt: 1, recorded: [] };
+
+    const existing = await this.runs.find(runId);
+    if (existing && key.custom !== undefined) checkSameData(existing, job, runId);
+    const attempt = await this.runs.resume(runId, job);
+    const recorded = await (attempt ? this.steps.load(runId) : this.steps.loadLast(runId));
+    const last = recorded.at(-1);
+    if (last?.kind === 'end') return { result: last.value };
+    if (existing?.state === 'cancelled' || recorded.some(({ kind }) => kind === 'cancel')) {
+      throw new RunCancelledError(`The run ${runId} was cancelled.`);
+    }
+    // It was purged or cancelled between these statements.
+    if (!existing || !attempt) throw new Postponement(0);
+    const lastError = JSON.parse(existing.lastError ?? 'null') as StoredRunError | null;
+    return { runId, attempt, recorded, lastError: lastError ?? undefined };
+  }
+}
+
+function checkSameData(run: ExistingRun, job: Job, runId: string): void {
+  // The run's own job may have changed its data with `updateData`.
+  const isOwnJob = [identityOf(job), originOf(job)].some(
+    ({ id, timestamp }) => id === run.jobId && String(timestamp) === run.jobTimestamp,
+  );
+  if (isOwnJob || canonicalJson(JSON.parse(run.jobData)) === canonicalJson(job.data)) return;
+  throw new IdempotencyKeyMismatchError(
+    `The job ${quote(job.id ?? '')} has the same uniqueBy key as the job ${quote(run.jobId)} ` +
+      `(run ${runId}), but other data. Give different work a different key.`,
+  );
+}

@@ -1,0 +1,130 @@
+import { Injectable } from '@nestjs/common';
+import type { Job } from 'bullmq';
+import { Batcher } from '../common/batcher.js';
+import { storable, truncate } from '../common/errors.js';
+import type { RunState } from '../common/events.js';
+import { Database } from '../schema/database.js';
+import type { RunKey } from './run-key.js';
+import { MAX_BATCHED_LENGTH } from './step.store.js';
+
+/** One of a run's last errors, stored as JSON in `runs.errors`. */
+export interface StoredRunError {
+  name: string;
+  message: string;
+  stack?: string;
+  step?: string;
+  attempt?: number;
+  /** ISO 8601. */
+  at: string;
+}
+
+export interface ExistingRun {
+  state: RunState;
+  jobId: string;
+  jobTimestamp: string;
+  jobData: string;
+  lastError: string | null;
+}
+
+export interface Stop {
+  state: RunState;
+  step?: string;
+  error?: Error;
+}
+
+const KEPT_ERRORS = 10;
+const MAX_TEXT_LENGTH = 4000;
+const MAX_KEY_LENGTH = 500;
+const WITH_ERROR = `CASE WHEN $3::text IS NULL THEN errors
+  ELSE errors[greatest(cardinality(errors) - ${KEPT_ERRORS - 2}, 1):] || $3::text END`;
+
+/** The SQL of the table `runs`. It is what people look at; what a run has done is in its log. */
+@Injectable()
+export class RunStore {
+  private readonly runs: string;
+  private readonly inserts = new Batcher((rows: (string | null)[][]) => this.insertEach(rows));
+
+  constructor(private readonly database: Database) {
+    this.runs = `${database.schema}.runs`;
+  }
+
+  /** Resolves to false if the run exists. */
+  async insert({ runId, custom }: RunKey, job: Job): Promise<boolean> {
+    const data = JSON.stringify(job.data ?? null);
+    const key = custom === undefined ? null : truncate(custom, MAX_KEY_LENGTH);
+    const row = [runId, ...placeOf(job), storable(job.name), data, key];
+    if (data.length <= MAX_BATCHED_LENGTH) return this.inserts.add(row);
+    return (await this.insertEach([row])).every(Boolean);
+  }
+
+  async find(runId: string): Promise<ExistingRun | undefined> {
+    const [run] = await this.database.query<ExistingRun>(
+      `SELECT state, job_id AS "jobId", job_timestamp::text AS "jobTimestamp", job_data AS "jobData",
+              errors[cardinality(errors)] AS "lastError"
+       FROM ${this.runs} WHERE id = $1`,
+      [runId],
+    );
+    return run;
+  }
+
+  /** Hands the run to this job. Resolves to the attempt's number, or to undefined if it has ended. */
+  async resume(runId: string, job: Job): Promise<number | undefined> {
+    const [run] = await this.database.query<{ attempts: number }>(
+      `UPDATE ${this.runs} SET state = 'running', attempts = attempts + (state <> 'waiting')::int,
+         queue = $2, job_id = $3, job_timestamp = $4, job_options = $5, updated_at = now()
+       WHERE id = $1 AND state NOT IN ('completed', 'cancelled') RETURNING attempts`,
+      [runId, ...placeOf(job)],
+    );
+    return run?.attempts;
+  }
+
+  /** Records why an attempt stopped, unless the run has moved on since. Resolves to whether it did. */
+  async stop(runId: string, attempt: number, stop: Stop): Promise<boolean> {
+    const rows = await this.database.query(
+      `UPDATE ${this.runs} SET state = $2, errors = ${WITH_ERROR}, current_step = $4, updated_at = now()
+       WHERE id = $1 AND attempts = $5 AND state = 'running' RETURNING id`,
+      [runId, stop.state, toStoredError(stop, attempt), stop.step ?? null, attempt],
+    );
+    return rows.length > 0;
+  }
+
+  /** For a job that failed for good outside its run: it stalled too often, or a contract halted it. */
+  async abandon(runId: string, job: Job, error: Error): Promise<boolean> {
+    const rows = await this.database.query(
+      `UPDATE ${this.runs} SET state = $2, errors = ${WITH_ERROR}, updated_at = now()
+       WHERE id = $1 AND job_id = $4 AND state IN ('running', 'waiting', 'retrying') RETURNING id`,
+      [runId, 'failed', toStoredError({ error }), storable(job.id ?? '')],
+    );
+    return rows.length > 0;
+  }
+
+  private async insertEach(rows: (string | null)[][]): Promise<boolean[]> {
+    // In order, so that two batches with the same runs cannot deadlock.
+    const inserted = await this.database.query<{ id: string }>(
+      `INSERT INTO ${this.runs} (id, queue, job_id, job_timestamp, job_options, job_name, job_data, custom_key)
+       SELECT (r->>0)::uuid, r->>1, r->>2, (r->>3)::bigint, r->>4, r->>5, r->>6, r->>7
+       FROM jsonb_array_elements($1) AS r ORDER BY 1
+       ON CONFLICT DO NOTHING RETURNING id`,
+      [JSON.stringify(rows)],
+    );
+    const ids = new Set<unknown>(inserted.map(({ id }) => id));
+    return rows.map(([id]) => ids.delete(id));
+  }
+}
+
+function placeOf({ queueName, id = '', timestamp, opts }: Job): string[] {
+  return [storable(queueName), storable(id), String(Math.trunc(timestamp)), JSON.stringify(opts)];
+}
+
+function toStoredError({ error, step }: Omit<Stop, 'state'>, attempt?: number): string | null {
+  if (!error) return null;
+  const stored: StoredRunError = {
+    name: truncate(String(error.name), MAX_KEY_LENGTH),
+    message: truncate(String(error.message), MAX_TEXT_LENGTH),
+    stack: error.stack && truncate(error.stack, MAX_TEXT_LENGTH),
+    step,
+    attempt,
+    at: new Date().toISOString(),
+  };
+  return JSON.stringify(stored);
+}

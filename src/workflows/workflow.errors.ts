@@ -1,0 +1,55 @@
+import { UnrecoverableError } from 'bullmq';
+
+// None of these would go away on a retry, so BullMQ is told not to try.
+
+/** The handler wrote outside a step and then started one. The write was rolled back. */
+export class WriteOutsideStepError extends UnrecoverableError {
+  override readonly name = 'WriteOutsideStepError';
+}
+
+/** The handler does not take the steps that its run has recorded. */
+export class WorkflowChangedError extends UnrecoverableError {
+  override readonly name = 'WorkflowChangedError';
+}
+
+/** A job has the custom key of an earlier one, but other data. */
+export class IdempotencyKeyMismatchError extends UnrecoverableError {
+  override readonly name = 'IdempotencyKeyMismatchError';
+}
+
+/** A rule of workflows was broken: a repeated name, nested or concurrent steps, an unusable key. */
+export class WorkflowUsageError extends UnrecoverableError {
+  override readonly name = 'WorkflowUsageError';
+}
+
+/** A result is too large, too deep, or of a kind that would not come back the same. */
+export class UnstorableResultError extends UnrecoverableError {
+  override readonly name = 'UnstorableResultError';
+}
+
+/** The run was cancelled, so its job stops. */
+export class RunCancelledError extends UnrecoverableError {
+  override readonly name = 'RunCancelledError';
+}
+
+/** A job of `awaitJobs` that will never complete. */
+export interface AwaitedJobFailure {
+  /** Its place in the list. */
+  index: number;
+  queue: string;
+  name: string;
+  jobId: string;
+  reason: string;
+}
+
+/** Every job of `awaitJobs` has ended, and at least one failed for good or was removed. */
+export class AwaitedJobFailedError extends UnrecoverableError {
+  override readonly name = 'AwaitedJobFailedError';
+
+  constructor(
+    message: string,
+    readonly failures: AwaitedJobFailure[],
+  ) {
+    super(message);
+  }
+}

@@ -1,0 +1,7 @@
+export {
+  DiscardOn,
+  type JobFailure,
+  OnRetriesExhausted,
+  RetryOn,
+  type RetryOptions,
+} from './retry.decorators.js';

@@ -1,0 +1,16 @@
+export type { Duration } from './common/duration.js';
+export type { ErrorClass } from './common/error-class.js';
+export type * from './common/events.js';
+export { JobContractsEvents } from './common/events.service.js';
+export type { ProcessorDecorator } from './common/processor-metadata.js';
+export * from './contracts/index.js';
+export * from './job-contracts.module.js';
+export type { JobContractsOptions } from './job-contracts.options.js';
+export * from './locks/index.js';
+export * from './operations/index.js';
+export * from './outbox/index.js';
+export * from './retries/index.js';
+export type { IsolationLevel } from './transactions/isolation.js';
+export * from './transactions/transaction.errors.js';
+export * from './transactions/transaction.service.js';
+export * from './workflows/index.js';

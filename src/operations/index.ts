@@ -1,0 +1,1 @@
+export type RetentionOptions = Record<string, never>;

@@ -1,0 +1,98 @@
+import { Inject, Injectable } from '@nestjs/common';
+import { SpanKind } from '@opentelemetry/api';
+import { quote } from '../common/errors.js';
+import type { JobAttempt, ProcessorDefinition, Stage } from '../common/job-attempt.js';
+import { envelopeOf } from '../common/job-envelope.js';
+import { JOB_CONTRACTS_OPTIONS } from '../common/option-checks.js';
+import { traced } from '../common/tracing.js';
+import { ReadOnlyContract } from '../contracts/built-in/read-only.contract.js';
+import { ContractStage } from '../contracts/contract.stage.js';
+import { ExclusiveStage } from '../locks/exclusive.stage.js';
+import { SessionLocks } from '../locks/session-locks.js';
+import { JobMover } from '../outbox/job-mover.js';
+import { RetryStage } from '../retries/retry.stage.js';
+import { AmbientTransactions } from '../transactions/ambient-transactions.js';
+import { AcidicStage } from '../workflows/acidic.stage.js';
+import { nestInterceptorsStage } from './nest-interceptors.stage.js';
+import { OutcomeStage } from './outcome.stage.js';
+import { postponementStage } from './postponement.stage.js';
+
+/** Runs one attempt of a job. `process` is the user's method. */
+export type Pipeline = (attempt: JobAttempt, process: () => unknown) => Promise<unknown>;
+
+/** Applies what the decorators of a processor have registered, around its `process`. */
+@Injectable()
+export class JobContractsInterceptor {
+  constructor(
+    @Inject(JOB_CONTRACTS_OPTIONS) private readonly options: { lockMonitor?: unknown },
+    private readonly outcome: OutcomeStage,
+    private readonly retries: RetryStage,
+    private readonly contracts: ContractStage,
+    private readonly exclusive: ExclusiveStage,
+    private readonly acidic: AcidicStage,
+    private readonly mover: JobMover,
+    private readonly locks: SessionLocks,
+    private readonly transactions: AmbientTransactions,
+  ) {}
+
+  /** Called at boot. A stage that the processor does not use is left out, and costs nothing. */
+  async pipelineFor(processor: ProcessorDefinition): Promise<Pipeline> {
+    const contracts = await this.contracts.stagesFor(processor);
+    const exclusive = this.exclusive.stageFor(processor);
+    const acidic = this.acidic.stageFor(processor);
+    if (acidic && contracts?.contracts.some((contract) => contract instanceof ReadOnlyContract)) {
+      throw new Error(
+        `${processor.type.name} is both read-only and @Acidic on the queue ${quote(processor.queue)}, ` +
+          'but a run has to write its steps. Drop one, or limit the contract with its option queues.',
+      );
+    }
+    if (acidic ?? exclusive) await this.locks.verify();
+    const mayMove = contracts?.contracts.some(({ halt }) => halt) || this.retries.moves(processor);
+
+    const stages = [
+      spanStage,
+      this.options.lockMonitor ? this.labelStage : undefined,
+      this.outcome.stageFor(processor),
+      await nestInterceptorsStage(processor),
+      postponementStage,
+      mayMove ? this.mover.skipMoved : undefined,
+      this.retries.stageFor(processor),
+      contracts?.before,
+      exclusive,
+      acidic,
+      contracts?.after,
+    ].filter((stage) => stage !== undefined);
+
+    return (attempt, process) => {
+      const from = (index: number): Promise<unknown> =>
+        stages[index]?.(attempt, () => from(index + 1)) ?? this.invoke(attempt, process);
+      return from(0);
+    };
+  }
+
+  private async invoke(
+    { fence, interruptible }: JobAttempt,
+    process: () => unknown,
+  ): Promise<unknown> {
+    if (!interruptible) return process();
+    return this.transactions.ambient.fence.run(fence, () => fence.race(process));
+  }
+
+  /** Lets the lock monitor name the job behind any transaction, not only behind steps. */
+  private readonly labelStage: Stage = ({ job }, next) =>
+    this.transactions.ambient.label.run({ queue: job.queueName, jobId: job.id ?? '' }, next);
+}
+
+const spanStage: Stage = ({ job }, next) => {
+  const attributes = {
+    'messaging.system': 'bullmq',
+    'messaging.destination.name': job.queueName,
+    'messaging.message.id': job.id,
+    'job_contracts.job.name': job.name,
+  };
+  return traced(
+    `process ${job.queueName}`,
+    { attributes, kind: SpanKind.CONSUMER, parent: envelopeOf(job).trace },
+    next,
+  );
+};

@@ -1,0 +1,114 @@
+import { Injectable, Logger } from '@nestjs/common';
+import type { Job } from 'bullmq';
+import { isControlError, isUnrecoverable } from '../common/control-errors.js';
+import { describeError, quote, toStorableError } from '../common/errors.js';
+import type {
+  AttemptOutcome,
+  JobAttempt,
+  ProcessorDefinition,
+  Stage,
+} from '../common/job-attempt.js';
+import { FailureNotifier } from '../retries/failure-notifier.js';
+import type { JobFailure } from '../retries/retry.decorators.js';
+import { AcidicStage } from '../workflows/acidic.stage.js';
+
+/** The outermost stage: works out what becomes of the job, and tells everyone before BullMQ hears. */
+@Injectable()
+export class OutcomeStage {
+  private readonly logger = new Logger('JobContracts');
+  /** BullMQ makes a new Job for each attempt. */
+  private readonly reported = new WeakMap<Job, JobFailure['outcome']>();
+
+  constructor(
+    private readonly notifier: FailureNotifier,
+    private readonly acidic: AcidicStage,
+  ) {}
+
+  stageFor(processor: ProcessorDefinition): Stage {
+    return async (attempt, next) => {
+      let result: unknown;
+      try {
+        result = await next();
+      } catch (thrown) {
+        if (isControlError(thrown)) {
+          await announce(attempt, 'postponed');
+          throw thrown;
+        }
+        const error = toStorableError(thrown);
+        const outcome = applyRetryDecision(attempt, error);
+        await announce(attempt, outcome);
+        await this.report(processor, () => attempt.processor, { job: attempt.job, error, outcome });
+        throw error;
+      }
+      const { job, disposal, absorbedError: error } = attempt;
+      if (attempt.outcomeListeners.length > 0) await announce(attempt, disposal ?? 'completed');
+      if (error)
+        await this.notifier.attemptFailed({
+          job,
+          error,
+          outcome: disposal === 'moved' ? 'retrying' : 'discarded',
+        });
+      return result;
+    };
+  }
+
+  /**
+   * For the worker's `failed` event. BullMQ also fails jobs that the pipeline never saw, such as
+   * one that stalled too often, and ones whose backoff strategy gives up.
+   */
+  async afterFailedEvent(
+    processor: ProcessorDefinition,
+    instance: () => object | Promise<object>,
+    job: Job,
+    error: Error,
+  ): Promise<void> {
+    const outcome = job.finishedOn ? 'failed' : 'retrying';
+    const reported = this.reported.get(job);
+    if (!reported) await this.report(processor, instance, { job, error, outcome });
+    else if (reported !== 'failed' && outcome === 'failed')
+      await this.giveUp(processor, instance, { job, error, outcome });
+  }
+
+  private async report(
+    processor: ProcessorDefinition,
+    instance: () => object | Promise<object>,
+    failure: JobFailure,
+  ): Promise<void> {
+    this.reported.set(failure.job, failure.outcome);
+    await this.notifier.attemptFailed(failure);
+    if (failure.outcome === 'failed') await this.giveUp(processor, instance, failure);
+  }
+
+  private async giveUp(
+    processor: ProcessorDefinition,
+    instance: () => object | Promise<object>,
+    failure: JobFailure,
+  ): Promise<void> {
+    const { job, error } = failure;
+    await this.acidic.abandon(processor, job, error).catch((problem: unknown) => {
+      this.logger.warn(
+        `The run of job ${quote(job.id ?? '')} could not be marked as failed: ${describeError(problem)}`,
+      );
+    });
+    await this.notifier.failedForGood(processor.type, instance, failure);
+  }
+}
+
+async function announce(attempt: JobAttempt, outcome: AttemptOutcome): Promise<void> {
+  for (const listener of attempt.outcomeListeners) await listener(outcome);
+}
+
+/**
+ * BullMQ decides by the options of the Job object in hand, so changing them there steers this one
+ * failure and nothing stored. The retry is then BullMQ's own, with its events and its stack trace.
+ */
+function applyRetryDecision({ job, retry }: JobAttempt, error: Error): 'retrying' | 'failed' {
+  const attempt = job.attemptsMade + 1;
+  if (retry === 'never') job.opts.attempts = attempt;
+  else if (retry)
+    Object.assign(job.opts, {
+      attempts: attempt + 1,
+      backoff: { type: 'fixed', delay: retry.delay },
+    });
+  return attempt < (job.opts.attempts ?? 0) && !isUnrecoverable(error) ? 'retrying' : 'failed';
+}

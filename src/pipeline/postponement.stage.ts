@@ -1,0 +1,29 @@
+import { Logger } from '@nestjs/common';
+import { DelayedError, WaitingChildrenError } from 'bullmq';
+import { Postponement } from '../common/control-errors.js';
+import { describeError, quote } from '../common/errors.js';
+import type { JobAttempt, Stage } from '../common/job-attempt.js';
+
+const logger = new Logger('JobContracts');
+
+/** Puts a postponed job back in its queue, and turns the postponement into BullMQ's own signal. */
+export const postponementStage: Stage = (attempt, next) =>
+  next().catch(async (error: unknown) => {
+    throw error instanceof Postponement ? await putBack(attempt, error) : error;
+  });
+
+async function putBack(
+  { job, token = '' }: JobAttempt,
+  { delay, forChildren }: Postponement,
+): Promise<Error> {
+  try {
+    if (forChildren && (await job.moveToWaitingChildren(token))) return new WaitingChildrenError();
+    await job.moveToDelayed(Date.now() + delay, token);
+  } catch (error) {
+    // Another worker has the job by now, or BullMQ's check for stalled jobs will bring it back.
+    logger.warn(
+      `Job ${quote(job.id ?? '')} could not be put back in its queue: ${describeError(error)}`,
+    );
+  }
+  return new DelayedError();
+}

@@ -1,0 +1,140 @@
+import { ProcessorDecoratorService } from '@nestjs/bullmq';
+import { Injectable, type Type } from '@nestjs/common';
+import { type ContextId, ContextIdFactory } from '@nestjs/core';
+import type { Job, Worker } from 'bullmq';
+import { detached } from '../common/ambient-slot.js';
+import { JobAttempt } from '../common/job-attempt.js';
+import { WORKER_PROPERTY } from '../common/processor-metadata.js';
+import { ActiveJobs } from './active-jobs.js';
+import { JobContractsInterceptor, type Pipeline } from './job-contracts.interceptor.js';
+import { OutcomeStage } from './outcome.stage.js';
+import { type FoundProcessor, ProcessorFinder } from './processor-finder.js';
+
+/** BullMQ passes its signal only to a function that declares all three parameters. */
+export type JobHandler = (job: Job, token?: string, signal?: AbortSignal) => Promise<unknown>;
+
+interface Host {
+  process: JobHandler;
+  [UNWRAPPED]?: JobHandler;
+}
+
+/** A value provider may serve two applications, and the second must not wrap the first's wrapper. */
+const UNWRAPPED = Symbol('process');
+
+/** Puts the interceptor between each worker and its processor, before @nestjs/bullmq starts any. */
+@Injectable()
+export class ProcessorBinder {
+  /** For running a job without a worker. */
+  readonly handlers = new Map<Type<object>, { processor: FoundProcessor; handle: JobHandler }>();
+
+  constructor(
+    private readonly finder: ProcessorFinder,
+    private readonly interceptor: JobContractsInterceptor,
+    private readonly outcome: OutcomeStage,
+    private readonly active: ActiveJobs,
+  ) {}
+
+  async bindAll(): Promise<void> {
+    for (const processor of this.finder.find()) {
+      const pipeline = await this.interceptor.pipelineFor(processor);
+      const handle = processor.isRequestScoped
+        ? this.scopedHandler(processor, pipeline)
+        : this.wrapProcess(processor, pipeline);
+      this.handlers.set(processor.type, { processor, handle });
+      onWorker(processor, (worker) => this.adopt(worker, processor, handle));
+    }
+  }
+
+  private wrapProcess({ instance }: FoundProcessor, pipeline: Pipeline): JobHandler {
+    const host = instance as Host;
+    const process = (host[UNWRAPPED] ??= host.process);
+    return (host.process = (job, token, signal) =>
+      this.run(pipeline, new JobAttempt(job, token, host), process, signal));
+  }
+
+  private scopedHandler(processor: FoundProcessor, pipeline: Pipeline): JobHandler {
+    return async (job, token, signal) => {
+      const { host, contextId } = await buildForJob(processor, job);
+      return this.run(pipeline, new JobAttempt(job, token, host, contextId), host.process, signal);
+    };
+  }
+
+  private async run(
+    pipeline: Pipeline,
+    attempt: JobAttempt,
+    process: JobHandler,
+    cancellation?: AbortSignal,
+  ): Promise<unknown> {
+    const { job, token, fence, processor } = attempt;
+    const cancel = (): void => fence.abort(cancellation?.reason);
+    if (cancellation?.aborted) cancel();
+    cancellation?.addEventListener('abort', cancel);
+    this.active.attempts.add(attempt);
+    try {
+      return await detached(() =>
+        pipeline(attempt, () => process.call(processor, job, token, fence.signal)),
+      );
+    } finally {
+      this.active.attempts.delete(attempt);
+      cancellation?.removeEventListener('abort', cancel);
+    }
+  }
+
+  private adopt(worker: Worker, processor: FoundProcessor, handle: JobHandler): void {
+    this.active.workers.add(worker);
+    if (processor.isRequestScoped) replaceHandler(worker, processor, handle);
+    worker.on('failed', (job, error) => {
+      if (!job) return;
+      const instance = async (): Promise<object> =>
+        processor.isRequestScoped ? (await buildForJob(processor, job)).host : processor.instance;
+      this.active.track(this.outcome.afterFailedEvent(processor, instance, job, error));
+    });
+  }
+}
+
+/** Calls back when @nestjs/bullmq starts the worker: at boot, or later with `manualRegistration`. */
+function onWorker({ instance, type }: FoundProcessor, callback: (worker: Worker) => void): void {
+  if (Object.getOwnPropertyDescriptor(instance, WORKER_PROPERTY)?.value) {
+    throw new Error(
+      `The worker of ${type.name} was started before JobContractsModule. Call BullRegistrar.register() ` +
+        'in onModuleInit or later, not in a constructor or a factory.',
+    );
+  }
+  let current: Worker | undefined;
+  Object.defineProperty(instance, WORKER_PROPERTY, {
+    configurable: true,
+    get: () => current,
+    set: (worker: Worker) => callback((current = worker)),
+  });
+}
+
+async function buildForJob(
+  { moduleRef, token }: FoundProcessor,
+  job: Job,
+): Promise<{ host: Host; contextId: ContextId }> {
+  const contextId = ContextIdFactory.getByRequest(job);
+  moduleRef.registerRequestByContextId(job, contextId);
+  return {
+    host: await moduleRef.resolve<unknown, Host>(token, contextId, { strict: true }),
+    contextId,
+  };
+}
+
+/**
+ * For a request-scoped processor, @nestjs/bullmq builds each instance out of our sight and drops
+ * BullMQ's signal. So the worker is given our handler instead, before it has fetched a job.
+ */
+function replaceHandler(
+  worker: Worker,
+  { type, moduleRef }: FoundProcessor,
+  handle: JobHandler,
+): void {
+  if (typeof Reflect.get(worker, 'processFn') !== 'function') {
+    void worker.close(true);
+    throw new Error(
+      `This version of BullMQ gives no way to intercept the request-scoped ${type.name}. Make it a singleton.`,
+    );
+  }
+  const processFn = moduleRef.get(ProcessorDecoratorService, { strict: false }).decorate(handle);
+  Object.assign(worker, { processFn, processorAcceptsSignal: true });
+}

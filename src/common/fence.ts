@@ -49,6 +49,13 @@ export class Fence {
     this.abort(reason);
   }
 
+  /** Closes it and tells nobody, as the death of the process would. For simulated crashes. */
+  freeze(reason: Error): void {
+    this.closedBy ??= reason;
+    this.abortedBy ??= { reason };
+    this.children?.forEach((child) => child.freeze(reason));
+  }
+
   detach(): void {
     this.parent?.children?.delete(this);
   }

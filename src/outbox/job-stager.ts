@@ -24,6 +24,9 @@ export interface JobToStage {
 /** Checks jobs, writes them in the caller's transaction, and wakes the relay when that has ended. */
 @Injectable()
 export class JobStager {
+  /** For the testing kit. */
+  onStage: ((rows: NewRow[]) => void) | undefined;
+
   constructor(
     private readonly transactions: AmbientTransactions,
     private readonly queues: QueueRegistry,
@@ -50,6 +53,7 @@ export class JobStager {
   async stage(rows: NewRow[], manager?: EntityManager): Promise<(string | undefined)[]> {
     const transaction = this.transactions.find(manager);
     if (rows.length === 0) return [];
+    this.onStage?.(rows);
     const wake = (): void =>
       new Set(rows.map((row) => row.queue)).forEach((name) => this.relay.wake(name));
     if (!transaction) {
@@ -72,6 +76,8 @@ function toRow(queue: Queue, { name, data, opts = {} }: JobToStage, maxDataBytes
     ...given,
     timestamp: given.timestamp ?? Date.now(),
   };
+  // Delays are often computed, and BullMQ's Postgres backend takes whole numbers only.
+  if (typeof options.delay === 'number') options.delay = Math.max(0, Math.ceil(options.delay));
   const trace = captureTrace();
   if (trace ?? options.jobContracts) {
     options.jobContracts = { ...options.jobContracts, ...(trace && { trace }), jobId };

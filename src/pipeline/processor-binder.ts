@@ -26,6 +26,8 @@ const UNWRAPPED = Symbol('process');
 export class ProcessorBinder {
   /** For running a job without a worker. */
   readonly handlers = new Map<Type<object>, { processor: FoundProcessor; handle: JobHandler }>();
+  /** For the testing kit. */
+  onAttempt: ((attempt: JobAttempt) => void) | undefined;
 
   constructor(
     private readonly finder: ProcessorFinder,
@@ -70,6 +72,7 @@ export class ProcessorBinder {
     if (cancellation?.aborted) cancel();
     cancellation?.addEventListener('abort', cancel);
     this.active.attempts.add(attempt);
+    this.onAttempt?.(attempt);
     try {
       return await detached(() =>
         pipeline(attempt, () => process.call(processor, job, token, fence.signal)),

@@ -20,7 +20,7 @@ const SUBSCRIBER_METHODS = [
 
 /** The connection of an ambient transaction, as TypeORM's pool, logger and subscribers see it. */
 export class PooledConnection {
-  readonly hasSubscribers: boolean;
+  hasSubscribers: boolean;
 
   constructor(
     private readonly ambient: Ambient,

@@ -29,6 +29,8 @@ export class Transaction {
   failure: Error | undefined;
   hasBegun = false;
   hasEnded = false;
+  /** Set by a simulated crash: no callback or subscriber hears how the transaction ends. */
+  isOrphaned = false;
   statementsSent = 0;
   savepointsNamed = 0;
   private doom: Error | undefined;
@@ -126,12 +128,13 @@ export class Transaction {
   private async end(outcome: TransactionOutcome): Promise<void> {
     this.hasEnded = true;
     if (outcome !== 'committed') this.abort(new TransactionEndedError());
+    if (this.isOrphaned && this.connection) this.connection.hasSubscribers = false;
     if (this.hasBegun || this.connection) {
       const released = this.lane.run(async () => this.connection?.release(outcome)).catch(ignore);
       // Still queueing for the pool: nothing was sent, so there is nothing to wait for.
       if (this.connection) await released;
     }
-    if (this.listeners.size > 0) {
+    if (this.listeners.size > 0 && !this.isOrphaned) {
       await this.ambient.afterTransaction(() => this.listeners.notify(outcome));
     }
   }

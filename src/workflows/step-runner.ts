@@ -72,6 +72,11 @@ export class StepRunner {
   }
 
   run(run: WorkflowRun, work: Work): Promise<string[]> {
+    const start = (): Promise<string[]> => this.start(run, work);
+    return run.probe ? run.probe.beforeWork(run, work).then(start) : start();
+  }
+
+  private start(run: WorkflowRun, work: Work): Promise<string[]> {
     const { queue, jobId } = referenceTo(run.attempt.job);
     return run.env.transactions.ambient.label.run({ queue, jobId, step: work.name }, () =>
       work.options.transaction === false

@@ -12,6 +12,7 @@ import { HandlerTransaction } from './handler-transaction.js';
 import type { ResultCodec } from './result-codec.js';
 import { type Operation, RunLog } from './run-log.js';
 import type { OpenedRun } from './run-opener.js';
+import { probeOf, type RunProbe } from './run-probe.js';
 import type { Entry, NewEntry, StepStore } from './step.store.js';
 import { UnstorableResultError, WorkflowUsageError } from './workflow.errors.js';
 
@@ -40,6 +41,7 @@ export class Superseded extends Postponement {
 export class WorkflowRun {
   readonly log: RunLog;
   readonly handlerTransaction: HandlerTransaction;
+  readonly probe: RunProbe | undefined;
   private readonly names = new Set<string>();
   private active: string | undefined;
   /** The last step's error. It is recorded only if the handler catches it and goes on. */
@@ -54,6 +56,7 @@ export class WorkflowRun {
   ) {
     this.log = new RunLog(opened, env.processor);
     this.handlerTransaction = new HandlerTransaction(env);
+    this.probe = probeOf(attempt);
   }
 
   /** Where the run stands, for people. */
@@ -86,6 +89,7 @@ export class WorkflowRun {
   async commit(entries: NewEntry[], scope?: Scope): Promise<void> {
     const { steps } = this.env;
     this.attempt.fence.throwIfClosed();
+    if (this.probe) await this.probe.beforeCommit(this, entries, scope);
     try {
       await (scope ? scope.commit(steps.checkpoint(entries)) : steps.append(entries));
     } catch (error) {
@@ -95,6 +99,7 @@ export class WorkflowRun {
       throw error;
     }
     this.log.position += entries.length;
+    if (this.probe) await this.probe.afterCommit(this, entries);
   }
 
   /** Ends the attempt in a way that the handler cannot catch its way out of. */

@@ -88,7 +88,8 @@ export class WorkflowService {
           });
       const left = deadline.getTime() - Date.now();
       // Later entries show that the sleep is over, whatever this machine's clock says.
-      if (left > 0 && !run.log.isReplaying) await run.pause(new Postponement(left));
+      if (left <= 0 || run.log.isReplaying || run.probe?.skipsSleep(name)) return;
+      await run.pause(new Postponement(left));
     });
   }
 

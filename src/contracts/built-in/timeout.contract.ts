@@ -49,7 +49,7 @@ export class TimeoutContract extends JobContract<{ error: Error; elapsed: number
         elapsed: Math.max(this.expected, Math.round(performance.now() - start)),
       };
       execution.interrupt(error);
-    }, this.expected);
+    }, this.expected).unref();
     try {
       return await next();
     } finally {

@@ -129,7 +129,8 @@ export class Leases {
       state.lostBy = error;
       void state.lease?.lose(error);
     };
-    const hold = await table.acquire(key, shared, onLost, wait);
+    const asking = table.acquire(key, shared, onLost, wait);
+    const hold = await wait.bound(asking, (late) => table.release(late));
     if (!hold) return null;
     if (state.lostBy) throw state.lostBy;
     const lease = (state.lease = new Lease(key, shared, {

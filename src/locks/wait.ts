@@ -1,4 +1,11 @@
+import { MAX_TIMER_MS } from '../common/duration.js';
 import type { Fence } from '../common/fence.js';
+import { ignore } from '../common/waiting.js';
+
+/** The try that is made at the deadline may first have to connect. */
+const LAST_TRY_MS = 2000;
+
+type Subscribe = (wake: (value: boolean) => void) => () => void;
 
 /** One caller's patience: until a deadline, unless its signal aborts or its fence closes first. */
 export class Wait {
@@ -30,10 +37,35 @@ export class Wait {
    * What `subscribe` returns is called in the same tick as the end, so nothing is handed to a
    * caller who has left.
    */
-  until(
-    subscribe: (wake: (value: boolean) => void) => () => void,
-    limit = Infinity,
-  ): Promise<boolean> {
+  until(subscribe: Subscribe, limit = Infinity): Promise<boolean> {
+    return this.sleep(subscribe, Math.min(limit, this.remaining));
+  }
+
+  /**
+   * Settles like `asking`, unless Postgres is still silent well after the deadline, or the wait is
+   * cancelled. What is granted after that goes to `giveBack`. A single try has no deadline.
+   */
+  bound<T>(asking: Promise<T | null>, giveBack: (late: T) => unknown): Promise<T | null> {
+    if (this.milliseconds === 0) return asking;
+    const abandon = (): null => {
+      asking.then((late) => late && giveBack(late), ignore);
+      return null;
+    };
+    const onAnswer: Subscribe = (wake) => {
+      const answered = (): void => wake(true);
+      asking.then(answered, answered);
+      return ignore;
+    };
+    return this.sleep(onAnswer, this.remaining + LAST_TRY_MS).then(
+      (isAnswered) => (isAnswered ? asking : abandon()),
+      (reason: unknown) => {
+        abandon();
+        throw reason;
+      },
+    );
+  }
+
+  private sleep(subscribe: Subscribe, milliseconds: number): Promise<boolean> {
     const { fence, signal } = this;
     return new Promise((resolve, reject) => {
       this.throwIfCancelled();
@@ -52,11 +84,8 @@ export class Wait {
         end();
       };
       const onAbort = (): void => cancel(signal?.reason);
-      const timer = setTimeout(
-        wake,
-        Math.max(1, Math.ceil(Math.min(limit, this.remaining))),
-        false,
-      );
+      const delay = Math.min(Math.max(1, Math.ceil(milliseconds)), MAX_TIMER_MS);
+      const timer = setTimeout(wake, delay, false);
       const stopListening = fence?.onClose(cancel);
       signal?.addEventListener('abort', onAbort);
       const unsubscribe = subscribe(wake);

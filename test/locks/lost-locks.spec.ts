@@ -1,6 +1,15 @@
-import { LockLostError } from '../../src/index.js';
+import { once } from 'node:events';
+import { type AddressInfo, connect, createServer, type Socket } from 'node:net';
+import { LockLostError, LockNotAcquiredError } from '../../src/index.js';
 import { SessionLocks } from '../../src/locks/session-locks.js';
-import { createDatabase, eventually, gate, Note, startPostgres } from '../support/index.js';
+import {
+  createDatabase,
+  eventually,
+  gate,
+  Note,
+  onCleanup,
+  startPostgres,
+} from '../support/index.js';
 import {
   aborted,
   advisoryLocks,
@@ -10,6 +19,27 @@ import {
   startLocks,
   terminateLockConnections,
 } from './support.js';
+
+/** A way to the database that can go silent without closing anything, as a broken network does. */
+async function startCable(database: { url: string }) {
+  const url = new URL(database.url);
+  const target = { host: url.hostname, port: Number(url.port || 5432) };
+  const sockets: Socket[] = [];
+  let isCut = false;
+  const server = createServer((near) => {
+    const far = connect(target);
+    for (const [from, to] of [
+      [near, far],
+      [far, near],
+    ] as const) {
+      sockets.push(from.on('data', (data) => isCut || to.write(data)).on('error', () => {}));
+    }
+  }).listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  onCleanup(() => (server.close(), sockets.forEach((socket) => socket.destroy())));
+  url.host = `127.0.0.1:${(server.address() as AddressInfo).port}`;
+  return { url: url.href, cut: () => (isCut = true), mend: () => (isCut = false) };
+}
 
 describe('a lock that is lost', () => {
   let { app, locks } = {} as Awaited<ReturnType<typeof startLocks>>;
@@ -129,6 +159,36 @@ describe('the lock connection', () => {
 
     await expect(outcome).rejects.toThrow('locks.sessionTimeout');
     expect(await app.notes()).toEqual([]);
+  });
+
+  it('stops a holder that is cut off from Postgres, whose lock then goes to another', async () => {
+    const other = await startLocks();
+    const { database } = other.app;
+    const cable = await startCable(database);
+    const options = { locks: { connection: cable.url, sessionTimeout: '2s' } };
+    const { locks } = await startLocks({ database, options });
+    const handle = await locks.acquire('k');
+    cable.cut();
+
+    expect(await other.locks.withLock('k', () => handle.held)).toBe(false);
+    cable.mend();
+    expect(await locks.withLock('k', () => 'back')).toBe('back');
+  });
+
+  it('holds up no waiter and no status check while Postgres is silent', async () => {
+    const database = await createDatabase();
+    const cable = await startCable(database);
+    const options = { locks: { connection: cable.url, sessionTimeout: '1h' } };
+    const { app, locks } = await startLocks({ database, options });
+    await locks.withLock('k', () => {});
+    cable.cut();
+    const cancelled = failureOf(
+      locks.acquire('a', { signal: AbortSignal.timeout(20), wait: '1h' }),
+    );
+
+    await expect(locks.acquire('b', { wait: 1 })).rejects.toThrow(LockNotAcquiredError);
+    expect((await cancelled).name).toBe('TimeoutError');
+    expect(await app.get(SessionLocks).status(10)).toMatchObject({ healthy: false });
   });
 
   it('comes back after an outage, in time for those who waited', async () => {

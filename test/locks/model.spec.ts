@@ -61,6 +61,8 @@ it('agrees with a model of a lock table after every step', async () => {
       },
       { interval: 1, timeout: 10_000 },
     );
+    // The last try of a waiter that has left may still be on its way. These queue up behind it.
+    for (const _ of [1, 2]) await first.locks.isLocked(0);
     const rows = await first.app.sql(
       `SELECT objid::int || ' ' || (mode = 'ShareLock') AS lock FROM pg_locks WHERE locktype = 'advisory'
        AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`,

@@ -20,6 +20,8 @@ export class LockEntry {
   isShared = false;
   /** Whether another process should hear of the release. */
   announcesRelease = false;
+  /** Counts news of the lock, which may come while a try is on its way and nobody sleeps. */
+  wakeUps = 0;
   private isWanted = false;
   private everyoneYieldsUntil = 0;
   private readersYieldUntil = 0;
@@ -45,8 +47,13 @@ export class LockEntry {
   }
 
   hear({ verb, shared }: Announcement): void {
-    if (verb === 'free') return shared ? this.wake() : this.admitReaders();
-    if (verb !== 'want' || this.holders === 0 || (shared && this.isShared)) return;
+    if (verb === 'free') {
+      // Another process has had its turn.
+      this.everyoneYieldsUntil = 0;
+      return shared ? this.wake() : this.admitReaders();
+    }
+    if (verb !== 'want' || (shared && this.isShared && this.holders > 0)) return;
+    // Also with no holder: news arrives with the answer to a hand-over, before the next one has it.
     this.isWanted = this.announcesRelease = true;
     this.holdBackReaders(WANT_LASTS_MS);
   }
@@ -74,6 +81,7 @@ export class LockEntry {
   }
 
   wake(): void {
+    this.wakeUps++;
     this.sleepers?.forEach((wake) => wake(true));
   }
 }

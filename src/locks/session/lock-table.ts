@@ -112,6 +112,7 @@ export class LockTable {
     let failures = 0;
     let wantedAt: number | undefined;
     for (;;) {
+      const { wakeUps } = entry;
       let pause = Math.min(entry.yieldFor(shared), LAST_POLL_MS);
       if (pause <= 0 || wait.remaining <= 0 || this.closedBy) {
         try {
@@ -130,7 +131,8 @@ export class LockTable {
           pause = backoff(++failures, FIRST_RECONNECT_MS, LAST_RECONNECT_MS);
         }
       }
-      if (await entry.sleep(wait, pause)) misses = 0;
+      wait.throwIfCancelled();
+      if (entry.wakeUps !== wakeUps || (await entry.sleep(wait, pause))) misses = 0;
     }
   }
 

@@ -10,6 +10,7 @@ interface Entry {
   listener: EndListener;
   savepoint: { readonly wasRolledBack: boolean } | undefined;
   undone: boolean;
+  order: 'first' | undefined;
 }
 
 const logger = new Logger('TransactionService');
@@ -22,8 +23,8 @@ export class EndListeners {
     return this.entries.length;
   }
 
-  add(listener: EndListener, savepoint?: Entry['savepoint']): void {
-    this.entries.push({ listener, savepoint, undone: false });
+  add(listener: EndListener, savepoint?: Entry['savepoint'], order?: 'first'): void {
+    this.entries.push({ listener, savepoint, undone: false, order });
   }
 
   /** Marks as rolled back what was added after there were `size` listeners. */
@@ -32,7 +33,7 @@ export class EndListeners {
   }
 
   async notify(outcome: TransactionOutcome): Promise<void> {
-    const { entries } = this;
+    const entries = this.entries.sort((a, b) => Number(!a.order) - Number(!b.order));
     this.entries = [];
     for (const { listener, savepoint, undone } of entries) {
       await callSafely(() =>

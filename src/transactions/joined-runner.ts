@@ -60,8 +60,8 @@ export class JoinedRunner implements OpenTransaction {
     return (await this.scope.send(statement, this)).rows as Row[];
   }
 
-  onEnd(listener: EndListener): void {
-    this.scope.onEnd(listener);
+  onEnd(listener: EndListener, order?: 'first'): void {
+    this.scope.onEnd(listener, order);
   }
 
   abort(reason: Error): void {

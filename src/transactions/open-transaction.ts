@@ -9,8 +9,8 @@ export interface OpenTransaction {
   readonly outermost: object;
   /** Sends a statement of the library's: guarded like the user's, but neither counted nor logged. */
   query<Row>(statement: Statement): Promise<Row[]>;
-  /** Called once, when the outermost transaction has ended. */
-  onEnd(listener: EndListener): void;
+  /** Called once, when the outermost transaction has ended; with `first`, before any callback. */
+  onEnd(listener: EndListener, order?: 'first'): void;
   /** Makes sure that the transaction never commits. */
   abort(reason: Error): void;
 }

@@ -41,9 +41,9 @@ export class OwnTransaction implements OpenTransaction {
     return (await this.send(statement)).rows as Row[];
   }
 
-  onEnd(listener: EndListener): void {
+  onEnd(listener: EndListener, order?: 'first'): void {
     this.throwIfEnded();
-    this.listeners.add(listener);
+    this.listeners.add(listener, undefined, order);
   }
 
   /** Its owner may never come back to roll it back, so the connection is closed under it. */

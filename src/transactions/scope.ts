@@ -71,9 +71,9 @@ export class Scope implements OpenTransaction {
     return (await this.send(statement)).rows as Row[];
   }
 
-  onEnd(listener: EndListener): void {
+  onEnd(listener: EndListener, order?: 'first'): void {
     if (!this.isOpen) throw new TransactionEndedError();
-    this.transaction.listeners.add(listener, this);
+    this.transaction.listeners.add(listener, this, order);
   }
 
   abort(reason: Error): void {

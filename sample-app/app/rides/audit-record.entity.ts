@@ -1,0 +1,13 @@
+import { Column, Entity, PrimaryGeneratedColumn } from 'typeorm';
+
+@Entity('audit_records')
+export class AuditRecord {
+  @PrimaryGeneratedColumn()
+  id!: number;
+
+  @Column('integer', { name: 'ride_id' })
+  rideId!: number;
+
+  @Column('text')
+  action!: 'created' | 'charged';
+}

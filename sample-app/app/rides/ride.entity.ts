@@ -1,0 +1,16 @@
+import { Column, Entity, PrimaryGeneratedColumn } from 'typeorm';
+
+@Entity('rides')
+export class Ride {
+  @PrimaryGeneratedColumn()
+  id!: number;
+
+  @Column('uuid', { name: 'booking_id' })
+  bookingId!: string;
+
+  @Column('integer')
+  fare!: number;
+
+  @Column('text', { name: 'charge_id', nullable: true })
+  chargeId!: string | null;
+}

@@ -1,0 +1,41 @@
+import { RIDES } from './scenes.js';
+import type { Stage } from './stage.js';
+
+type Check = [what: string, actual: number, expected: number];
+
+/** Prints each check, and throws if one failed. */
+export async function checkOutcome(stage: Stage): Promise<void> {
+  console.log('\n5. Checking the database and the payment service');
+  await stage.untilCompleted('mail', RIDES + 1);
+  const mails = await stage.queue('mail').getJobs();
+  const { charges, transfers } = stage.app.payments;
+  const once = (rows: string, key: string): Promise<number> =>
+    stage.count(`(SELECT FROM ${rows} GROUP BY ${key} HAVING count(*) = 1) AS once`);
+
+  const checks: Check[] = [
+    ['bookings', await stage.count('bookings'), RIDES],
+    ['bookings with exactly one ride', await once('rides', 'booking_id'), RIDES],
+    [
+      'rides with a charge of their own',
+      await once('rides WHERE charge_id IS NOT NULL', 'charge_id'),
+      RIDES,
+    ],
+    ['charges at the payment service', charges.length, RIDES],
+    ['audit records, two for each ride', await stage.count('audit_records'), 2 * RIDES],
+    ['fares credited to the driver', await stage.count('ledger_entries WHERE amount > 0'), RIDES],
+    ['receipts', mails.filter((mail) => mail.name === 'receipt').length, RIDES],
+    ['reports stored', await stage.count('reports'), 1],
+    ['overdrafts', (await stage.count('ledger_entries WHERE amount < 0')) + transfers.length, 0],
+  ];
+
+  for (const [what, actual, expected] of checks) {
+    const isOk = actual === expected;
+    console.log(
+      isOk ? `   ok    ${what}: ${actual}` : `   FAIL  ${what}: ${actual}, not ${expected}`,
+    );
+  }
+  if (checks.some(([, actual, expected]) => actual !== expected)) {
+    throw new Error('\nA check failed.');
+  }
+  console.log('\nEach ride was created once and charged once.');
+}

@@ -1,0 +1,97 @@
+import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { getQueueToken } from '@nestjs/bullmq';
+import type { Queue } from 'bullmq';
+import { DataSource } from 'typeorm';
+import { QUEUES } from '../app/queues.js';
+import { startPostgres } from '../local/postgres.js';
+import type { Program } from '../local/run-program.js';
+import { type SampleApp, startSampleApp } from '../local/sample-app.js';
+import { createScratchDatabase } from '../local/scratch-database.js';
+import { WorkerProcess } from './worker-process.js';
+
+const WAIT_TIMEOUT_MS = 30_000;
+
+/** The servers and processes that the demo plays on. */
+export class Stage {
+  private constructor(
+    readonly app: SampleApp,
+    private readonly program: Program,
+  ) {}
+
+  /** On servers named by the environment it uses a database and queues of its own, and drops them. */
+  static async setUp(program: Program): Promise<Stage> {
+    const { DATABASE_URL, REDIS_URL } = process.env;
+    const app = await startSampleApp({
+      databaseUrl: await emptyDatabase(program, DATABASE_URL),
+      redisUrl: REDIS_URL,
+      queuePrefix: `demo-${randomUUID()}`,
+      role: 'api',
+    });
+    program.defer(() => app.close());
+
+    const stage = new Stage(app, program);
+    if (REDIS_URL) {
+      program.defer(() =>
+        Promise.all(QUEUES.map((name) => stage.queue(name).obliterate({ force: true }))),
+      );
+    }
+    program.signal.throwIfAborted();
+    return stage;
+  }
+
+  async startWorker(): Promise<WorkerProcess> {
+    const worker = new WorkerProcess(this.app.config);
+    this.program.defer(() => worker.kill());
+    await this.until('a worker to start', () => worker.isReady());
+    return worker;
+  }
+
+  async post(path: string, body: object, idempotencyKey: string = randomUUID()): Promise<void> {
+    const response = await fetch(this.app.url + path, {
+      method: 'POST',
+      headers: { 'Content-Type': 'application/json', 'Idempotency-Key': idempotencyKey },
+      body: JSON.stringify(body),
+      signal: AbortSignal.timeout(WAIT_TIMEOUT_MS),
+    });
+    const answer = await response.text();
+    if (!response.ok) throw new Error(`POST ${path} answered ${response.status}: ${answer}`);
+  }
+
+  queue(name: string): Queue {
+    return this.app.nest.get(getQueueToken(name), { strict: false });
+  }
+
+  /** Counts the rows of `FROM ${rows}`. */
+  async count(rows: string): Promise<number> {
+    const [row] = await this.app.nest
+      .get(DataSource)
+      .query<[{ count: string }]>(`SELECT count(*) FROM ${rows}`);
+    return Number(row.count);
+  }
+
+  async until(what: string, isDone: () => boolean | Promise<boolean>): Promise<void> {
+    const deadline = Date.now() + WAIT_TIMEOUT_MS;
+    while (!(await isDone())) {
+      if (Date.now() > deadline) throw new Error(`Gave up waiting for ${what}.`);
+      await sleep(25, undefined, { signal: this.program.signal });
+    }
+  }
+
+  untilCompleted(queue: string, jobs: number): Promise<void> {
+    const isDone = async (): Promise<boolean> =>
+      (await this.queue(queue).getCompletedCount()) >= jobs;
+    return this.until(`${jobs} completed on the queue "${queue}"`, isDone);
+  }
+}
+
+async function emptyDatabase({ defer }: Program, serverUrl: string | undefined): Promise<string> {
+  if (serverUrl) {
+    const database = await createScratchDatabase(serverUrl);
+    defer(() => database.drop());
+    return database.url;
+  }
+  const postgres = await startPostgres();
+  defer(() => postgres.destroy());
+  return postgres.url;
+}

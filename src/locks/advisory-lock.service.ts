@@ -1,7 +1,9 @@
 import { Injectable } from '@nestjs/common';
 import { JobContractsEvents } from '../common/events.service.js';
+import { Postponement } from '../common/control-errors.js';
 import { Fence } from '../common/fence.js';
 import { checkFunction } from '../common/option-checks.js';
+import { ignore } from '../common/waiting.js';
 import { Database } from '../schema/database.js';
 import { AmbientTransactions } from '../transactions/ambient-transactions.js';
 import { TransactionEndedError } from '../transactions/transaction.errors.js';
@@ -189,6 +191,8 @@ export class AdvisoryLockService {
       } finally {
         await lease.release();
       }
+      const reason = outer?.reason;
+      if (reason instanceof Postponement && reason.isSilent) await new Promise(ignore);
     }
   }
 

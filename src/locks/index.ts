@@ -18,9 +18,9 @@ export {
   LockUpgradeError,
   TransactionPoolerError,
 } from './lock.errors.js';
-export type { AdvisoryLockInfo } from './monitor/inspect-locks.js';
 export { LockMonitorService } from './monitor/lock-monitor.service.js';
 export type {
+  AdvisoryLockInfo,
   BlockingPair,
   BlockingSide,
   LockingJob,

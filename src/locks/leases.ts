@@ -113,10 +113,11 @@ export class Leases {
     const known = this.kept.get(outermost);
     if (known) return known;
     const byKey = new Map<string, Lease[]>();
+    // First, since a callback after the commit may want one of these locks.
     transaction.onEnd(() => {
       this.kept.delete(outermost);
       return Promise.all([...byKey.values()].flat().map(async (lease) => lease.release()));
-    });
+    }, 'first');
     this.kept.set(outermost, byKey);
     return byKey;
   }

@@ -1,4 +1,3 @@
-import type { ClientConfig } from 'pg';
 import { type Duration, MAX_TIMER_MS, toMilliseconds } from '../common/duration.js';
 import type { LockEvent } from '../common/events.js';
 import { checkKeys, invalidOption } from '../common/option-checks.js';
@@ -31,6 +30,8 @@ export interface LockOptions {
   /** Reports each acquire and release: to Nest's logger with `true`, or to a function. */
   log?: boolean | ((event: LockEvent) => unknown);
 }
+
+type ClientConfig = Exclude<LockConnection, string>;
 
 export interface LockSettings {
   readonly connection: ClientConfig | undefined;

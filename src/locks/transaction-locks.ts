@@ -116,7 +116,7 @@ export class TransactionLocks {
     const { outermost } = transaction;
     let claims = this.claims.get(outermost);
     if (!claims) {
-      transaction.onEnd(() => this.forget(outermost));
+      transaction.onEnd(() => this.forget(outermost), 'first');
       this.claims.set(outermost, (claims = new Map<string, Claim>()));
     }
     const claim = claims.get(key.id) ?? { key };

@@ -1,7 +1,9 @@
 import { once } from 'node:events';
 import { type AddressInfo, connect, createServer, type Socket } from 'node:net';
+import { Fence } from '../../src/common/fence.js';
 import { LockLostError, LockNotAcquiredError } from '../../src/index.js';
 import { SessionLocks } from '../../src/locks/session-locks.js';
+import { AmbientTransactions } from '../../src/transactions/ambient-transactions.js';
 import {
   createDatabase,
   eventually,
@@ -100,7 +102,7 @@ describe('a lock that is lost', () => {
     expect(await advisoryLocks(app.database)).toHaveLength(1);
   });
 
-  it('takes along the locks, handles and waits of the work under it', async () => {
+  it('with the work around it takes along its nested locks, handles and waits', async () => {
     const other = await hold(locks, 'busy');
     let waiting!: Promise<unknown>;
     const inside = gate();
@@ -110,10 +112,14 @@ describe('a lock that is lost', () => {
       waiting = failureOf(locks.acquire('busy', { wait: '1h' }));
       await locks.withLock('nested', () => inside.wait());
     };
-    const outcome = failureOf(locks.withLock('k', work, { ttl: 500 }));
+    const fence = new Fence();
+    const outcome = app
+      .get(AmbientTransactions)
+      .ambient.fence.run(fence, () => failureOf(locks.withLock('k', work)));
+    await inside.reached();
+    fence.close(new Error('cut off'));
 
-    const error = await outcome;
-    expect(await (waiting ?? error)).toBe(error);
+    expect([await outcome, await waiting]).toEqual([fence.reason, fence.reason]);
     await other.release();
     await eventually(async () => expect(await advisoryLocks(app.database)).toEqual([]));
   });
@@ -130,13 +136,13 @@ describe('a lock that is lost', () => {
 
 describe('the lock connection', () => {
   it('opens at the first lock, stays alive while one is held, and closes when idle', async () => {
-    const { app, locks } = await startLocks({ options: { locks: { sessionTimeout: '2s' } } });
+    const { app, locks } = await startLocks({ options: { locks: { sessionTimeout: '3s' } } });
     expect(await lockConnections(app.database)).toEqual([]);
 
     const handle = await locks.acquire('k');
     await eventually(async () => {
       const old = await app.sql(`SELECT 1 FROM pg_stat_activity WHERE datname = current_database()
-        AND application_name = 'job-contracts:locks' AND backend_start < now() - interval '2.5s'`);
+        AND application_name = 'job-contracts:locks' AND backend_start < now() - interval '3.2s'`);
       return old.length === 1;
     });
     expect(handle.held).toBe(true);
@@ -192,12 +198,12 @@ describe('the lock connection', () => {
   });
 
   it('comes back after an outage, in time for those who waited', async () => {
-    const postgres = await startPostgres();
+    const postgres = await startPostgres({ durable: false });
     const database = await createDatabase(postgres);
     const { app, locks } = await startLocks({ options: { locks: { connection: database.url } } });
     const holder = await hold(locks, 'k');
-    const waiter = locks.withLock('k', () => gateOfRestart.wait(), { wait: '1m' });
-    const gateOfRestart = gate();
+    const inside = gate();
+    const waiter = locks.withLock('k', () => inside.wait(), { wait: '1m' });
     await postgres.stop();
 
     expect(await holder.outcome).toBeInstanceOf(LockLostError);
@@ -208,14 +214,19 @@ describe('the lock connection', () => {
       lastError: expect.stringContaining('ECONNREFUSED'),
     });
     await postgres.start();
-    await gateOfRestart.reached();
+    await inside.reached();
     expect(await app.get(SessionLocks).status()).toMatchObject({ healthy: true, held: 1 });
-    gateOfRestart.open();
+    inside.open();
     await waiter;
   });
 
   it('keeps the locks it has when Postgres has no room for more', async () => {
-    const database = await createDatabase(await startPostgres());
+    const database = await createDatabase(
+      await startPostgres({
+        durable: false,
+        settings: { max_connections: 20, max_locks_per_transaction: 10 },
+      }),
+    );
     const { locks } = await startLocks({ options: { locks: { connection: database.url } } });
     const first = await locks.acquire('first');
     const handles = [];

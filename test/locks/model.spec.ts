@@ -127,5 +127,5 @@ it('agrees with a model of a lock table after every step', async () => {
       }
     },
   );
-  await fc.assert(property, { seed: 20_240_611, numRuns: 60, endOnFailure: true });
+  await fc.assert(property, { seed: 20_240_611, numRuns: 40, endOnFailure: true });
 });

@@ -59,10 +59,11 @@ describe('a snapshot', () => {
       'SELECT pg_backend_pid() AS pid FROM accounts UNION SELECT pg_backend_pid()',
     );
 
-    const { locks } = (await eventually(async () => {
+    const { locks } = await eventually(async () => {
       const snapshot = await app.get(LockMonitorService).snapshot();
-      return snapshot.locks.length > 0 && snapshot;
-    })) as any;
+      expect(snapshot.locks).not.toEqual([]);
+      return snapshot;
+    });
     await runner.rollbackTransaction();
     await runner.release();
 
@@ -78,7 +79,7 @@ describe('a snapshot', () => {
         application: 'app',
       },
     ]);
-    expect(locks[0].ageMs).toBeGreaterThanOrEqual(200);
+    expect(locks[0]!.ageMs).toBeGreaterThanOrEqual(200);
   });
 
   it('names advisory locks by their readable key where it is known', async () => {

@@ -150,6 +150,17 @@ describe('a session lock inside a transaction', () => {
     expect(await app.notes()).toEqual(['0', '1', '2']);
   });
 
+  it('is free as soon as the transaction of a query runner has committed', async () => {
+    const runner = app.dataSource.createQueryRunner();
+    await runner.startTransaction();
+    await locks.withLock('k', () => {}, { manager: runner.manager });
+    expect(await locks.tryAcquire('k')).toBeNull();
+    await runner.commitTransaction();
+
+    expect(await locks.tryWithLock('k', () => 1)).toEqual({ acquired: true, value: 1 });
+    await runner.release();
+  });
+
   it('is free for callbacks after the commit', async () => {
     let result: unknown;
     await transactions.run(async () => {

@@ -6,6 +6,7 @@ import type { Query } from '../lock.store.js';
 import { primaryConfig, withOwnClient } from '../session/own-client.js';
 import { LOCK_APPLICATION } from '../session/session.store.js';
 import type {
+  AdvisoryLockInfo,
   BlockingPair,
   BlockingSide,
   LockingJob,
@@ -38,17 +39,6 @@ export interface SnapshotSettings {
   minLockDuration?: number;
   minBlockingDuration?: number;
   known?: KnownKeys;
-}
-
-/** An advisory lock that is held or waited for, by anyone. */
-export interface AdvisoryLockInfo {
-  pid: number;
-  /** Readable if this process knows it, else its number or pair. */
-  key: string;
-  shared: boolean;
-  granted: boolean;
-  application: string;
-  job?: LockingJob;
 }
 
 /** Every advisory lock in the data source's database, waiters first; at most 1,000. */

@@ -13,14 +13,13 @@ import { TransactionPoolerError } from '../lock.errors.js';
 import { type SessionLock, SessionLocks } from '../session-locks.js';
 import { TransactionLocks } from '../transaction-locks.js';
 import {
-  type AdvisoryLockInfo,
   type KnownKey,
   type KnownKeys,
   listAdvisoryLocks,
   takeLockSnapshot,
   toAdvisoryLocks,
 } from './inspect-locks.js';
-import type { LockSnapshot } from './lock-snapshot.js';
+import type { AdvisoryLockInfo, LockSnapshot } from './lock-snapshot.js';
 import {
   checkMonitorOptions,
   type LockMonitorOptions,

@@ -48,3 +48,14 @@ export interface LockSnapshot {
   locks: LongLock[];
   blocking: BlockingPair[];
 }
+
+/** An advisory lock that is held or waited for, by anyone. */
+export interface AdvisoryLockInfo {
+  pid: number;
+  /** Readable if this process knows it, else its number or pair. */
+  key: string;
+  shared: boolean;
+  granted: boolean;
+  application: string;
+  job?: LockingJob;
+}

@@ -10,6 +10,8 @@ const RATE_LIMIT_MESSAGE = 'bullmq:rateLimitExceeded';
  */
 export class Postponement extends Error {
   override readonly name = 'Postponement';
+  /** Set for a workflow's own pause, which must not reach a `catch` or `finally` of its handler. */
+  isSilent = false;
 
   constructor(
     readonly delay: number,

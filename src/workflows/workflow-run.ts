@@ -110,6 +110,7 @@ export class WorkflowRun {
 
   /** Ends the attempt without a failure. It never settles, so no `catch` or `finally` runs. */
   pause(postponement: Postponement): Promise<never> {
+    postponement.isSilent = true;
     this.attempt.fence.close(postponement);
     return new Promise(ignore);
   }

@@ -1,10 +1,4 @@
-import {
-  type BeforeApplicationShutdown,
-  Inject,
-  Injectable,
-  Logger,
-  type OnApplicationBootstrap,
-} from '@nestjs/common';
+import { Inject, Injectable, Logger } from '@nestjs/common';
 import { JOB_CONTRACTS_OPTIONS } from '../../common/option-checks.js';
 import { PeriodicTask } from '../../common/periodic-task.js';
 import { Database } from '../../schema/database.js';
@@ -31,7 +25,7 @@ import { slackNotifier } from './slack-notifier.js';
 
 /** Finds long-held locks and blocked statements, and names the jobs behind them. */
 @Injectable()
-export class LockMonitorService implements OnApplicationBootstrap, BeforeApplicationShutdown {
+export class LockMonitorService {
   private readonly logger = new Logger(LockMonitorService.name);
   private readonly settings: MonitorSettings;
   private readonly task: PeriodicTask;

@@ -34,11 +34,17 @@ export class JobContractsLifecycle implements OnModuleInit, OnModuleDestroy {
 
   async onModuleInit(): Promise<void> {
     this.transactions.install();
-    await (this.options.migrations === 'verify' ? verifyMigrations : migrate)(this.database);
-    await this.binder.bindAll();
+    try {
+      await (this.options.migrations === 'verify' ? verifyMigrations : migrate)(this.database);
+      await this.binder.bindAll();
+    } catch (error) {
+      this.transactions.isRetired = true;
+      throw error;
+    }
   }
 
-  onModuleDestroy(): Promise<void> {
-    return this.active.drain();
+  async onModuleDestroy(): Promise<void> {
+    await this.active.drain();
+    this.transactions.isRetired = true;
   }
 }

@@ -4,11 +4,13 @@ import type { DataSource, EntityManager, QueryRunner, ReplicationMode } from 'ty
 import { Database } from '../schema/database.js';
 import type { Statement } from '../schema/statement.js';
 import { Ambient } from './ambient.js';
+import { takeOver } from './data-source-claim.js';
 import { checkIsolation, type IsolationLevel } from './isolation.js';
 import { JoinedRunner } from './joined-runner.js';
 import type { OpenTransaction } from './open-transaction.js';
 import { PlainRunner } from './plain-runner.js';
 import { PooledConnection } from './pooled-connection.js';
+import { dataSourceOf } from './query-through.js';
 import { Scope } from './scope.js';
 import type { TransactionLabel } from './transaction-label.js';
 import { Transaction } from './transaction.js';
@@ -25,6 +27,8 @@ type TransactionArguments = [Work] | [IsolationLevel, Work];
 export class AmbientTransactions {
   readonly ambient = new Ambient();
   private createPlainRunner: CreateRunner | undefined;
+  /** Set once the application has closed, or has failed to boot. */
+  isRetired = false;
   /** On a property, since a WeakMap entry for each statement is hard on the garbage collector. */
   private readonly watcher = Symbol('watcher');
 
@@ -34,7 +38,7 @@ export class AmbientTransactions {
   install(): CreateRunner {
     if (this.createPlainRunner) return this.createPlainRunner;
     const { dataSource } = this.database;
-    const original = dataSource.createQueryRunner.bind(dataSource);
+    const original = takeOver(dataSource, this);
     dataSource.createQueryRunner = (mode) => {
       const scope = this.currentScope();
       if (scope) return this.join(scope);
@@ -131,7 +135,9 @@ export class AmbientTransactions {
 
   private transactionOf(runner: QueryRunner): OpenTransaction | undefined {
     const watcher = this.watcherOf(runner);
-    if (watcher) return watcher instanceof PlainRunner ? watcher.transaction : watcher;
+    if (watcher instanceof PlainRunner) return watcher.transaction;
+    // The runner that a subscriber gets after a commit is in no transaction any more.
+    if (watcher) return runner.isTransactionActive ? watcher : undefined;
     throw new Error(
       'This manager belongs to a query runner that was created before JobContractsModule had ' +
         'started. Create the runner when it is needed.',
@@ -139,9 +145,7 @@ export class AmbientTransactions {
   }
 
   private checkManager(manager: EntityManager): void {
-    // TypeORM 0.3 calls it `connection`.
-    const owner = manager as { dataSource?: DataSource; connection?: DataSource };
-    if ((owner.dataSource ?? owner.connection) === this.database.dataSource) return;
+    if (dataSourceOf(manager) === this.database.dataSource) return;
     throw new TypeError(
       'The option manager must be an EntityManager of the data source that JobContractsModule ' +
         'uses. A transaction cannot span two data sources.',

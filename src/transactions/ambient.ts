@@ -7,7 +7,7 @@ import type { OpenTransaction } from './open-transaction.js';
 import type { Scope } from './scope.js';
 import type { TransactionLabel } from './transaction-label.js';
 
-export const READ_ONLY_TRANSACTION = '25006';
+const READ_ONLY_TRANSACTION = '25006';
 
 /** What a call chain carries for one application's data source. */
 export class Ambient {

@@ -37,7 +37,8 @@ export function discard(client: pg.ClientBase): void {
   (client as pg.Client).end().catch(ignore);
 }
 
-async function cancel(client: pg.ClientBase, statement: Promise<unknown>): Promise<void> {
+/** Has Postgres cancel the running statement, and closes the connection. */
+export async function cancel(client: pg.ClientBase, statement: Promise<unknown>): Promise<void> {
   // A request that overtakes its statement does nothing, so it is repeated.
   for (let sent = 0; sent < CANCEL_REQUESTS; sent++) {
     requestCancel(client as unknown as BackendAddress);

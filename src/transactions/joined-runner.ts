@@ -1,12 +1,15 @@
+import type { Readable } from 'node:stream';
 import { type QueryRunner, TransactionNotStartedError } from 'typeorm';
 import type pg from 'pg';
 import type { Statement } from '../schema/statement.js';
 import type { Ambient } from './ambient.js';
+import { cursorStream, logStream, type StreamArguments } from './cursor-stream.js';
 import type { EndListener } from './end-listeners.js';
 import { checkIsolation } from './isolation.js';
 import type { OpenTransaction } from './open-transaction.js';
 import { queryThrough, type RunnerQuery } from './query-through.js';
 import type { ManualSavepoint, Scope } from './scope.js';
+import { endedBySql } from './transaction.js';
 
 const ENDS_TRANSACTION =
   /^\s*(commit|end|abort|prepare\s+transaction|rollback(?!\s+((work|transaction)\s+)?to\b))\b/i;
@@ -19,6 +22,7 @@ interface NamedSavepoint extends ManualSavepoint {
 /** Turns a fresh query runner into one that works in an ambient transaction. */
 export class JoinedRunner implements OpenTransaction {
   private readonly savepoints: NamedSavepoint[] = [];
+  private hasStarted = false;
 
   constructor(
     private readonly ambient: Ambient,
@@ -31,6 +35,7 @@ export class JoinedRunner implements OpenTransaction {
       data: home.transaction.data,
       query: (...args: Parameters<RunnerQuery>) =>
         queryThrough(runner, query, args, (statement) => this.sendForUser(statement)),
+      stream: (...args: StreamArguments) => this.stream(runner, args),
       connect: () => this.connect(),
       startTransaction: (isolation?: unknown) => this.openSavepoint(isolation),
       commitTransaction: () => this.keepSavepoint(),
@@ -70,10 +75,7 @@ export class JoinedRunner implements OpenTransaction {
 
   private sendForUser(statement: Statement): Promise<pg.QueryResult> {
     if (ENDS_TRANSACTION.test(statement.text)) {
-      const error = new Error(
-        'SQL that ends the transaction was sent inside a step or TransactionService.run(). ' +
-          'Return to commit, throw to roll back, or use dataSource.transaction() for a part.',
-      );
+      const error = endedBySql();
       this.abort(error);
       throw error;
     }
@@ -81,7 +83,14 @@ export class JoinedRunner implements OpenTransaction {
     return this.scope.send(statement, this);
   }
 
-  /** TypeORM streams through this, and users send COPY through it. */
+  private async stream(runner: QueryRunner, args: StreamArguments): Promise<Readable> {
+    this.scope.throwIfEnded();
+    this.ambient.onStatement.get()?.();
+    logStream(runner, args);
+    return cursorStream((statement) => this.scope.send(statement, this), args);
+  }
+
+  /** Users send COPY through this. */
   private async connect(): Promise<pg.ClientBase | undefined> {
     // Opens the transaction and waits for its turn.
     await this.query({ text: 'SELECT' });
@@ -95,6 +104,7 @@ export class JoinedRunner implements OpenTransaction {
     const listenersBefore = transaction.listeners.size;
     const savepoint = { name, listenersBefore, sender: this, coversOthers: false };
     await this.query({ text: `SAVEPOINT ${name}` });
+    this.hasStarted = true;
     this.savepoints.push(savepoint);
     manualSavepoints.add(savepoint);
   }
@@ -111,6 +121,8 @@ export class JoinedRunner implements OpenTransaction {
 
   private async rollBackSavepoint(): Promise<void> {
     const savepoint = this.savepoints.pop();
+    // `if (runner.isTransactionActive) rollback` after a commit: here it is always active.
+    if (!savepoint && this.hasStarted) return;
     if (!savepoint) throw new TransactionNotStartedError();
     const { transaction, manualSavepoints, isOpen } = this.home;
     manualSavepoints.delete(savepoint);

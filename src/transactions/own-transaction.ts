@@ -17,7 +17,6 @@ export class OwnTransaction implements OpenTransaction {
   readonly hasBegun = true;
   isOpen = true;
   private abortedBy: Error | undefined;
-  private running: Promise<unknown> | undefined;
   private readonly listeners = new EndListeners();
   /** For each open savepoint, how many listeners there were before it. */
   private readonly savepoints: number[] = [];
@@ -50,33 +49,18 @@ export class OwnTransaction implements OpenTransaction {
   abort(reason: Error): void {
     if (!this.isOpen) return;
     this.abortedBy = reason;
-    // A running statement is being cancelled, which needs the connection a moment longer.
-    const release = (): Promise<void> => {
-      discard(this.client);
-      return this.runner.release();
-    };
-    void (this.running?.then(release, release) ?? Promise.resolve().then(release));
     this.close('rolled-back');
+    void this.runner.release();
   }
 
-  /** The runner is released with the transaction open: the pool must not lend it on like that. */
+  /** The runner is being released. The pool must not lend its connection on in mid-transaction. */
   abandon(): void {
-    if (!this.isOpen) return;
-    discard(this.client);
-    this.close('rolled-back');
+    if (this.isOpen || this.abortedBy) discard(this.client);
+    if (this.isOpen) this.close('rolled-back');
   }
 
   throwIfAborted(): void {
     if (this.abortedBy) throw this.abortedBy;
-  }
-
-  async track<T>(statement: Promise<T>): Promise<T> {
-    this.running = statement;
-    try {
-      return await statement;
-    } finally {
-      this.running = undefined;
-    }
   }
 
   followSavepoint(text: string): void {

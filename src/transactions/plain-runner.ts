@@ -1,20 +1,22 @@
 import type { Readable } from 'node:stream';
+import { finished } from 'node:stream/promises';
 import type pg from 'pg';
-import type { QueryRunner } from 'typeorm';
-import { sqlState } from '../common/errors.js';
+import { type QueryRunner, QueryRunnerAlreadyReleasedError } from 'typeorm';
+import type { Fence } from '../common/fence.js';
+import { ignore } from '../common/waiting.js';
 import { send, type Statement } from '../schema/statement.js';
-import { type Ambient, READ_ONLY_TRANSACTION } from './ambient.js';
-import { discard } from './cancel-statement.js';
+import type { Ambient } from './ambient.js';
+import { cancel, discard } from './cancel-statement.js';
+import { cursorStream, logStream, type StreamArguments } from './cursor-stream.js';
 import { Lane } from './lane.js';
 import type { OpenTransaction } from './open-transaction.js';
 import { OwnTransaction } from './own-transaction.js';
 import { queryThrough, type RunnerQuery } from './query-through.js';
 import { labelStatement } from './transaction-label.js';
 
-type RunnerStream = (...args: unknown[]) => Promise<Readable>;
-
 /** The statements that TypeORM sends for its own transactions. */
-const CONTROL = /^(START TRANSACTION|SET TRANSACTION ISO|(RELEASE )?SAVEPOINT|COMMIT$|ROLLBACK)/;
+const CONTROL =
+  /^(START TRANSACTION|SET TRANSACTION ISO[A-Z ]+|(RELEASE |ROLLBACK TO )?SAVEPOINT \w+|COMMIT|ROLLBACK)$/;
 
 /**
  * Watches a query runner that is outside any ambient transaction. It follows the runner's own
@@ -30,19 +32,21 @@ export class PlainRunner {
   ) {
     const { query, stream, release } = runner as unknown as {
       query: RunnerQuery;
-      stream: RunnerStream;
+      stream: (...args: StreamArguments) => Promise<Readable>;
       release: () => Promise<void>;
+    };
+    const giveBack = (): Promise<void> => {
+      this.own?.abandon();
+      return release.call(runner);
     };
     Object.assign(runner, {
       query: (...args: Parameters<RunnerQuery>) =>
         this.isUnwatched(args[0])
           ? query.apply(runner, args)
           : queryThrough(runner, query, args, (statement) => this.sendForUser(statement)),
-      stream: (...args: unknown[]) => this.stream(() => stream.apply(runner, args)),
-      release: () => {
-        this.own?.abandon();
-        return release.call(runner);
-      },
+      stream: (...args: StreamArguments) => this.stream(args, () => stream.apply(runner, args)),
+      // Behind the statements under way, whose guard must not reach the connection's next user.
+      release: () => this.lane?.run(giveBack) ?? giveBack(),
     });
   }
 
@@ -50,13 +54,21 @@ export class PlainRunner {
     return this.own?.isOpen ? this.own : undefined;
   }
 
-  async send(statement: Statement): Promise<pg.QueryResult> {
-    this.own?.throwIfAborted();
-    this.ambient.fence.get()?.throwIfClosed();
-    const client = await this.connect();
+  send(statement: Statement): Promise<pg.QueryResult> {
+    return this.inTurn((client) =>
+      this.ambient.guard(client, () =>
+        this.ambient.readOnly.get() && !this.transaction
+          ? sendReadOnly(client, statement)
+          : send(client, statement),
+      ),
+    );
+  }
+
+  private inTurn<T>(use: (client: pg.ClientBase) => Promise<T>): Promise<T> {
     return (this.lane ??= new Lane()).run(async () => {
-      if (!this.own?.isOpen) return this.sendAlone(client, statement);
-      return this.own.track(this.ambient.guard(client, () => send(client, statement)));
+      this.own?.throwIfAborted();
+      if (this.runner.isReleased) throw new QueryRunnerAlreadyReleasedError();
+      return use((await this.runner.connect()) as pg.ClientBase);
     });
   }
 
@@ -67,73 +79,81 @@ export class PlainRunner {
 
   private async sendForUser(statement: Statement): Promise<pg.QueryResult> {
     const { text } = statement;
+    const own = this.own?.isOpen ? this.own : undefined;
+    if (text === 'ROLLBACK' && own) return this.end(own, text);
+    // Before the wait for a connection, which work that is cut off has no use for.
+    this.ambient.fence.get()?.throwIfClosed();
+    if (text === 'COMMIT' && own) return this.end(own, text);
+    if (text === 'START TRANSACTION' && !own) return this.begin();
     if (!CONTROL.test(text)) {
       this.ambient.onStatement.get()?.();
       return this.send(statement);
     }
-    if (text.startsWith('START TRANSACTION')) return this.begin(text);
-    const { own } = this;
-    if (!own) return this.send(statement);
-    if (text === 'COMMIT' || text === 'ROLLBACK') {
-      if (text === 'COMMIT') this.ambient.fence.get()?.throwIfClosed();
-      const result = await (this.lane ??= new Lane()).run(() => own.end(text));
-      this.own = undefined;
-      return result;
-    }
     const result = await this.send(statement);
-    own.followSavepoint(text);
+    own?.followSavepoint(text);
     return result;
   }
 
-  private async begin(text: string): Promise<pg.QueryResult> {
+  private begin(): Promise<pg.QueryResult> {
     const { ambient } = this;
     const label = ambient.label.get();
-    const opening = [text];
-    if (ambient.readOnly.get()) opening.push('SET TRANSACTION READ ONLY');
+    const opening = [`START TRANSACTION${ambient.readOnly.get() ? ' READ ONLY' : ''}`];
     if (label) opening.push(labelStatement(label).text);
-    ambient.fence.get()?.throwIfClosed();
-    const client = await this.connect();
-    const own = new OwnTransaction(ambient, this.runner, client, (next) => this.send(next));
-    this.own = own;
-    return this.send({ text: opening.join('; ') });
+    return this.inTurn((client) =>
+      ambient.guard(client, () => {
+        this.own = new OwnTransaction(ambient, this.runner, client, (next) => this.send(next));
+        return client.query(opening.join('; '));
+      }),
+    );
   }
 
-  /** A read-only statement gets a transaction of its own, so none is open between statements. */
-  private sendAlone(client: pg.ClientBase, statement: Statement): Promise<pg.QueryResult> {
-    if (!this.ambient.readOnly.get())
-      return this.ambient.guard(client, () => send(client, statement));
-    return this.ambient.guard(client, async () => {
-      await client.query('BEGIN READ ONLY');
-      try {
-        return await send(client, statement);
-      } finally {
-        await endReadOnly(client);
-      }
-    });
+  private async end(own: OwnTransaction, text: 'COMMIT' | 'ROLLBACK'): Promise<pg.QueryResult> {
+    const result = await this.inTurn(() => own.end(text));
+    if (this.own === own) this.own = undefined;
+    return result;
   }
 
-  private async stream(open: () => Promise<Readable>): Promise<Readable> {
-    this.ambient.fence.get()?.throwIfClosed();
+  private async stream(args: StreamArguments, open: () => Promise<Readable>): Promise<Readable> {
+    const fence = this.ambient.fence.get();
+    fence?.throwIfClosed();
     this.ambient.onStatement.get()?.();
-    const onRefused = this.ambient.readOnly.get();
-    if (!onRefused) return open();
-    if (!this.own?.isOpen) {
-      // Nothing tells us in time that a stream is over, so the connection is not lent again.
-      const client = await this.connect();
-      await client.query('BEGIN READ ONLY');
-      this.own = new OwnTransaction(this.ambient, this.runner, client, (next) => this.send(next));
+    if (!this.ambient.readOnly.get()) return fence ? this.streamUntil(fence, open) : open();
+
+    logStream(this.runner, args);
+    const sendStatement = (statement: Statement): Promise<pg.QueryResult> => this.send(statement);
+    if (this.transaction) return cursorStream(sendStatement, args);
+    try {
+      await this.begin();
+    } catch (error) {
+      args[3]?.(error as Error);
+      throw error;
     }
-    return (await open()).on('error', (error) => {
-      if (sqlState(error) === READ_ONLY_TRANSACTION) onRefused(error);
-    });
+    const own = this.own as OwnTransaction;
+    return cursorStream(sendStatement, args, () => this.end(own, 'ROLLBACK'));
   }
 
-  private connect(): Promise<pg.ClientBase> {
-    return this.runner.connect() as Promise<pg.ClientBase>;
+  private async streamUntil(fence: Fence, open: () => Promise<Readable>): Promise<Readable> {
+    const client = (await this.runner.connect()) as pg.ClientBase;
+    const stream = await open();
+    const over = finished(stream).catch(ignore);
+    const cutOff = (reason: Error): void => {
+      // In the lane, so that the connection is closed before it goes back to the pool.
+      void (this.lane ??= new Lane()).run(() => cancel(client, over));
+      stream.destroy(reason);
+      void this.runner.release();
+    };
+    if (fence.reason) cutOff(fence.reason);
+    else void over.then(fence.onClose(cutOff));
+    return stream;
   }
 }
 
-/** The guard must never reach the next user of the connection. */
-async function endReadOnly(client: pg.ClientBase): Promise<void> {
-  await client.query('COMMIT').catch(() => discard(client));
+/** A transaction for the one statement, so that none is open between statements. */
+async function sendReadOnly(client: pg.ClientBase, statement: Statement): Promise<pg.QueryResult> {
+  try {
+    await client.query('BEGIN READ ONLY');
+    return await send(client, statement);
+  } finally {
+    await client.query('COMMIT').catch(() => discard(client));
+  }
 }

@@ -50,6 +50,12 @@ export class PooledConnection {
     return this.ambient.afterTransaction(broadcast);
   }
 
+  /** Before COMMIT is sent, a lost connection is a certain rollback. */
+  throwIfLost(): void {
+    if (!this.holder.isReleased) return;
+    throw new Error('The connection to Postgres was lost, so the transaction was rolled back.');
+  }
+
   async commit(last: readonly LeadingStatement[] = []): Promise<void> {
     this.log([...last, COMMIT]);
     const { command } = await sendTogether(this.client, last, COMMIT);

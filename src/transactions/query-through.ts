@@ -1,5 +1,5 @@
 import type pg from 'pg';
-import type { QueryRunner } from 'typeorm';
+import type { DataSource, EntityManager, QueryRunner } from 'typeorm';
 import { sqlState } from '../common/errors.js';
 import type { Statement } from '../schema/statement.js';
 
@@ -34,6 +34,12 @@ export async function queryThrough(
     const { driverError } = error as { driverError?: Error };
     throw driverError && !sqlState(driverError) && !isFromSocket(driverError) ? driverError : error;
   }
+}
+
+export function dataSourceOf(user: EntityManager | QueryRunner): DataSource | undefined {
+  // TypeORM 0.3 calls it `connection`.
+  const owner = user as { dataSource?: DataSource; connection?: DataSource };
+  return owner.dataSource ?? owner.connection;
 }
 
 function isFromSocket(error: Error): boolean {

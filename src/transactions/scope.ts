@@ -9,6 +9,7 @@ import { TransactionEndedError } from './transaction.errors.js';
 import type { Checkpoint, Transaction } from './transaction.js';
 
 const STALL_LIMIT_MS = 30_000;
+const NO_WRITE = new Set(['SELECT', 'SHOW', 'SAVEPOINT', 'RELEASE', 'DECLARE', 'FETCH', 'CLOSE']);
 
 /** A savepoint that a query runner opened by hand, and so has no call chain of its own. */
 export interface ManualSavepoint {
@@ -59,7 +60,7 @@ export class Scope implements OpenTransaction {
     this.throwIfEnded();
     this.setSavepoint();
     const result = await this.transaction.send(statement);
-    if (result.command !== 'SELECT' && result.command !== 'SAVEPOINT') {
+    if (this.manualSavepoints.size > 0 && !NO_WRITE.has(result.command)) {
       for (const savepoint of this.manualSavepoints) {
         if (savepoint.sender !== sender) savepoint.coversOthers = true;
       }

@@ -68,7 +68,7 @@ export class Transaction {
     this.hasBegun = true;
     return this.lane.run(async () => {
       this.throwIfDoomed();
-      const { client } = (this.connection ??= await this.connect(this.data));
+      const { client } = (this.connection ??= await this.connectOrAbort());
       this.throwIfDoomed();
       try {
         const result = await this.ambient.guard(client, () =>
@@ -76,6 +76,7 @@ export class Transaction {
         );
         // In the aborted state only a rollback to a savepoint succeeds, and that mends it.
         this.failure = undefined;
+        if (isOutsideTransaction(client)) this.abort(endedBySql());
         return result;
       } catch (error) {
         if (sqlState(error)) this.failure ??= error as Error;
@@ -85,7 +86,7 @@ export class Transaction {
     });
   }
 
-  /** The connection itself, once the transaction is open on it: for streams and COPY. */
+  /** The connection itself, once the transaction is open on it: for COPY. */
   get client(): pg.ClientBase | undefined {
     return this.statementsSent > 0 ? this.connection?.client : undefined;
   }
@@ -100,6 +101,7 @@ export class Transaction {
       this.hasEnded = true;
       await this.lane.run(async () => {
         this.throwIfAborted();
+        this.connection?.throwIfLost();
         try {
           await (this.connection
             ? this.connection.commit(checkpoint?.statements())
@@ -139,6 +141,16 @@ export class Transaction {
     }
   }
 
+  /** Or the statement behind a savepoint that was never set might connect, and run without it. */
+  private async connectOrAbort(): Promise<PooledConnection> {
+    try {
+      return await this.connect(this.data);
+    } catch (error) {
+      this.abort(toError(error));
+      throw error;
+    }
+  }
+
   private async begin(first: Statement): Promise<pg.QueryResult> {
     const connection = this.connection as PooledConnection;
     const { client } = connection;
@@ -171,4 +183,16 @@ export class Transaction {
   private throwIfDoomed(): void {
     if (this.doom) throw this.doom;
   }
+}
+
+export function endedBySql(): Error {
+  return new Error(
+    'SQL that ends the transaction was sent inside a step or TransactionService.run(). ' +
+      'Return to commit, throw to roll back, or use dataSource.transaction() for a part.',
+  );
+}
+
+/** Older versions of pg do not tell. */
+function isOutsideTransaction(client: pg.ClientBase): boolean {
+  return (client as { getTransactionStatus?(): unknown }).getTransactionStatus?.() === 'I';
 }

@@ -1,0 +1,34 @@
+import type { DataSource } from 'typeorm';
+
+interface Claim {
+  owner: { readonly isRetired: boolean };
+  readonly createQueryRunner: DataSource['createQueryRunner'];
+  readonly transaction: DataSource['transaction'];
+}
+
+const claims = new WeakMap<DataSource, Claim>();
+
+/**
+ * Returns the data source's own way to make a runner. Test suites pass one data source from
+ * application to application, and the hooks of the last would let statements past those of the next.
+ */
+export function takeOver(
+  dataSource: DataSource,
+  owner: Claim['owner'],
+): Claim['createQueryRunner'] {
+  const { manager } = dataSource;
+  const earlier = claims.get(dataSource);
+  if (earlier && !earlier.owner.isRetired) {
+    throw new Error(
+      'Another application with JobContractsModule is using this DataSource object. Close that ' +
+        'one first, or give each application a DataSource of its own.',
+    );
+  }
+  const { createQueryRunner, transaction } = earlier ?? {
+    createQueryRunner: dataSource.createQueryRunner.bind(dataSource),
+    transaction: manager.transaction.bind(manager),
+  };
+  claims.set(dataSource, { owner, createQueryRunner, transaction });
+  Object.assign(manager, { transaction });
+  return createQueryRunner;
+}

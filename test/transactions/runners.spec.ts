@@ -1,0 +1,122 @@
+import type { QueryRunner } from 'typeorm';
+import { TransactionEndedError } from '../../src/index.js';
+import { Note, startApp, type TestApp } from '../support/index.js';
+import { checkAndReset, fail, ignore, type Tools, toolsOf } from './support.js';
+
+let app: TestApp;
+let tx: Tools['tx'], db: Tools['db'], notes: Tools['notes'], write: Tools['write'];
+
+beforeAll(async () => {
+  app = await startApp({ poolSize: 1 });
+  ({ tx, db, notes, write } = toolsOf(app));
+});
+afterEach(() => checkAndReset(app));
+
+async function byHand(work: (runner: QueryRunner) => Promise<unknown>) {
+  const runner = db.createQueryRunner();
+  await runner.connect();
+  await runner.startTransaction();
+  try {
+    await work(runner);
+    await runner.commitTransaction();
+  } finally {
+    if (runner.isTransactionActive) await runner.rollbackTransaction();
+    await runner.release();
+  }
+}
+
+describe('a query runner that is driven by hand', () => {
+  const insert = (text: string) => (runner: QueryRunner) => runner.manager.insert(Note, { text });
+  const keepOneUndoOne = async () => {
+    await byHand(insert('kept'));
+    await byHand((runner) => insert('undone')(runner).then(() => fail())).catch(ignore);
+    await byHand((runner) => runner.query('SELECT 1 / 0')).catch(ignore);
+  };
+
+  it('works as ever outside an ambient transaction', async () => {
+    await keepOneUndoOne();
+
+    expect(await app.notes()).toEqual(['kept']);
+  });
+
+  it('is a savepoint inside one', async () => {
+    await tx.run(async () => {
+      await keepOneUndoOne();
+      expect(await app.notes()).toEqual([]);
+    });
+
+    expect(await app.notes()).toEqual(['kept']);
+  });
+
+  it("fails the transaction rather than silently undo someone else's write", async () => {
+    const run = tx.run(() => byHand(() => write('other').then(() => fail())).catch(ignore));
+
+    await expect(run).rejects.toThrow('also undid writes');
+  });
+
+  it('fails the transaction if it is never committed', async () => {
+    const run = tx.run(() => db.createQueryRunner().startTransaction());
+
+    await expect(run).rejects.toThrow('still open');
+  });
+
+  it('does not hand its open transaction to the next user of the pool', async () => {
+    const runner = db.createQueryRunner();
+    await runner.startTransaction();
+    await insert('abandoned')(runner);
+    await runner.release();
+    await write('next');
+
+    expect(await app.notes()).toEqual(['next']);
+  });
+});
+
+describe('a stream in an ambient transaction', () => {
+  const series = (count: number) =>
+    db.createQueryRunner().stream('SELECT generate_series(1, $1::int) AS n', [count]);
+
+  it.each([0, 1, 100, 250])('gives all of %i rows in order', async (count) => {
+    const rows = await tx.run(async () => (await series(count)).toArray());
+
+    expect(rows).toEqual(Array.from({ length: count }, (_, index) => ({ n: index + 1 })));
+  });
+
+  it('sees the uncommitted writes', async () => {
+    const rows = await tx.run(async () => {
+      await write('a');
+      return (await notes.createQueryBuilder('n').select('n.text').stream()).toArray();
+    });
+
+    expect(rows).toEqual([{ n_text: 'a' }]);
+  });
+
+  it('allows writes and nested transactions between its rows', async () => {
+    await tx.run(async () => {
+      for await (const { n } of await series(350)) {
+        if (n % 100 === 0) await tx.run(() => write(`${n}`));
+        if (n === 1) await write('1');
+      }
+    });
+
+    expect(await app.notes()).toEqual(['1', '100', '200', '300']);
+  });
+
+  it('does not hold up the commit when it is left unread, and fails afterwards', async () => {
+    const { unread } = await tx.run(async () => {
+      for await (const _ of await series(1000)) break;
+      await write('a');
+      return { unread: await series(1000) };
+    });
+
+    expect(await app.notes()).toEqual(['a']);
+    await expect(unread.toArray()).rejects.toThrow(TransactionEndedError);
+  });
+
+  it('fails the transaction if its error is swallowed', async () => {
+    const run = tx.run(async () => {
+      await (await db.createQueryRunner().stream('SELECT nothing')).toArray().catch(ignore);
+    });
+
+    await expect(run).rejects.toThrow('column "nothing" does not exist');
+  });
+});

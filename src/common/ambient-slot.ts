@@ -19,8 +19,16 @@ export class AmbientSlot<T> {
   }
 
   run<R>(value: T | undefined, fn: () => R): R {
-    return frames.run({ slot: this, value, outer: frames.getStore() }, fn);
+    const outer = without(this, frames.getStore());
+    return frames.run(value === undefined ? outer : { slot: this, value, outer }, fn);
   }
+}
+
+/** One frame per slot, or work that schedules itself again would grow the chain for ever. */
+function without(slot: object, frame: Frame | undefined): Frame | undefined {
+  if (!frame || frame.slot === slot) return frame?.outer;
+  const outer = without(slot, frame.outer);
+  return outer === frame.outer ? frame : { slot: frame.slot, value: frame.value, outer };
 }
 
 /** Runs `fn` with every slot empty: for work that belongs to no caller. */

@@ -20,8 +20,9 @@ export function canonicalJson(value: unknown): string {
  */
 export function canonicalKey(key: unknown, refuse: (problem: string) => Error): string {
   if (key === null || key === '') throw refuse(key === null ? 'null' : 'an empty string');
-  return JSON.stringify(key, (path, item: unknown) => {
-    const problem = ambiguity(item);
+  return JSON.stringify(key, function (this: Record<string, unknown>, path, item: unknown) {
+    // `toJSON` has had its say by now, and makes null of an invalid date.
+    const problem = item === null && this[path] !== null ? 'an invalid date' : ambiguity(item);
     if (problem) throw refuse(path === '' ? problem : `${problem} at ${JSON.stringify(path)}`);
     return typeof item === 'bigint' ? item.toString() : sortKeys(item);
   });

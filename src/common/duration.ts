@@ -6,7 +6,8 @@ export type Duration = number | string;
 
 /** Node fires a longer timer at once. */
 export const MAX_TIMER_MS = 2 ** 31 - 1;
-const HUNDRED_YEARS_MS = 100 * 365 * 86_400_000;
+const DAY_MS = 86_400_000;
+const HUNDRED_YEARS_MS = 100 * 365 * DAY_MS;
 
 export interface DurationLimits {
   min?: number;
@@ -24,9 +25,12 @@ export function toMilliseconds(
     throw invalidOption(option, value, `milliseconds or text such as '250ms', '5s' or '1.5h'`);
   }
   if (parsed < min || parsed > max) {
-    throw invalidOption(option, value, `a duration from ${min} ms to ${ms(max, { long: true })}`);
+    // Rounded down, so that the limit named is itself allowed.
+    const limit = max >= 2 * DAY_MS ? `${Math.floor(max / DAY_MS)} days` : `${max} ms`;
+    throw invalidOption(option, value, `a duration from ${min} ms to ${limit}`);
   }
-  return Math.ceil(parsed);
+  // In floating point, 1.1 hours is a hair over 3,960,000 ms.
+  return Math.ceil(Number(parsed.toPrecision(15)));
 }
 
 function parse(text: string): number | undefined {

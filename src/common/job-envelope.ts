@@ -26,7 +26,8 @@ export interface JobEnvelope {
 export type EnvelopedOptions = JobsOptions & { jobContracts?: JobEnvelope };
 
 export function envelopeOf(job: Job): JobEnvelope {
-  const envelope = (job.opts as EnvelopedOptions).jobContracts;
+  // Users' unit tests call `process` with a job that has nothing but data.
+  const envelope = (job.opts as EnvelopedOptions | undefined)?.jobContracts;
   return envelope && envelope.jobId === job.id ? envelope : {};
 }
 

@@ -53,6 +53,11 @@ export class ProcessorMetadata<T> {
   /** Records a use on the class or on any method. `target` is what the decorator was given. */
   declare(value: T, target: object, method?: string | symbol): void {
     const owner = classOf(target);
+    if (owner === target && method !== undefined) {
+      throw new TypeError(
+        `@${this.decorator} stands on the static ${owner.name}.${String(method)}. Use an instance method.`,
+      );
+    }
     // Decorators are applied from the bottom up, and a method's before its class's.
     Reflect.defineMetadata(this.key, [{ value, owner, method }, ...this.own(owner)], owner);
     refuseToRunUnenforced(owner);

@@ -58,10 +58,9 @@ export function runOperations(
   };
   return new Promise((resolve) => {
     const answers: boolean[] = [];
-    const query = client.query(new pg.Query<[boolean]>(config));
-    query.on('row', ([answer]) => answers.push(answer));
-    query.on('error', (error) => resolve({ answers, error }));
-    query.on('end', () => resolve({ answers }));
+    const done = (error?: Error | null): void => resolve({ answers, error: error ?? undefined });
+    const query = new pg.Query<[boolean]>(config, done);
+    client.query(query.on('row', ([answer]) => answers.push(answer)));
   });
 }
 

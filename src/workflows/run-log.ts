@@ -5,7 +5,7 @@ import { WorkflowChangedError } from './workflow.errors.js';
 
 export type Operation = 'step' | 'forEach' | 'awaitJobs' | 'sleep';
 
-const OPERATION_OF: Partial<Record<EntryKind, Operation>> = {
+export const OPERATION_OF: Partial<Record<EntryKind, Operation>> = {
   step: 'step',
   items: 'forEach',
   item: 'forEach',

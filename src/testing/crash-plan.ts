@@ -1,0 +1,75 @@
+import { quote } from '../common/errors.js';
+import type { EntryKind } from '../workflows/step.store.js';
+import type { CrashPoint } from './testing.types.js';
+
+/** One commit of a run. */
+export interface Commit {
+  kind: EntryKind;
+  name: string;
+  item?: number;
+}
+
+/** The job that a point belongs to. `path` is empty for the job under test. */
+export interface Place {
+  queue: string;
+  path: string;
+}
+
+/** The crash points that one run of a job passes, and the one at which it dies, once. */
+export class CrashPlan {
+  readonly passed = new Map<string, CrashPoint>();
+  hasFired = false;
+
+  constructor(private readonly target?: CrashPoint) {}
+
+  isDue(point: CrashPoint): boolean {
+    return !this.hasFired && point.description === this.target?.description;
+  }
+
+  /** Returns whether the job dies here. */
+  pass(point: CrashPoint): boolean {
+    this.passed.set(point.description, point);
+    if (!this.isDue(point)) return false;
+    return (this.hasFired = true);
+  }
+}
+
+export function ackPoint({ queue, path }: Place): CrashPoint {
+  const description = `after the job has ended, before the queue hears of it${path}`;
+  return { moment: 'before-ack', queue, description };
+}
+
+export function commitPoint(
+  moment: Exclude<CrashPoint['moment'], 'before-ack'>,
+  commit: Commit,
+  { queue, path }: Place,
+): CrashPoint {
+  const subject = subjectOf(commit);
+  const when = {
+    'before-step': `before ${subject}`,
+    'before-commit': `after the work of ${subject}, before its commit`,
+    'after-commit': `after the commit of ${subject}`,
+  }[moment];
+  const { kind, name, item } = commit;
+  return {
+    moment,
+    queue,
+    ...(kind !== 'end' && { step: name }),
+    ...(item !== undefined && { item }),
+    description: when + path,
+  };
+}
+
+function subjectOf({ kind, name, item }: Commit): string {
+  const step = quote(name);
+  const subjects: Partial<Record<EntryKind, string>> = {
+    items: `the list of forEach ${step}`,
+    item: `item ${item} of forEach ${step}`,
+    jobs: `the staging of awaitJobs ${step}`,
+    results: `the results of awaitJobs ${step}`,
+    sleep: `sleep ${step}`,
+    failure: `the failed step ${step}`,
+    end: 'the handler',
+  };
+  return subjects[kind] ?? `step ${step}`;
+}

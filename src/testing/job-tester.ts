@@ -1,0 +1,143 @@
+import { Injectable, type Type } from '@nestjs/common';
+import { MAX_TIMER_MS, toMilliseconds } from '../common/duration.js';
+import { quote, show } from '../common/errors.js';
+import { checkFunction, checkKeys, checkOneOf, checkText } from '../common/option-checks.js';
+import { CrashPlan } from './crash-plan.js';
+import { simulateCrashes } from './crash-simulation.js';
+import { InlineJob } from './inline-job.js';
+import { type BoundProcessor, ModuleAccess } from './module-access.js';
+import { enqueued } from './offline-queue.js';
+import type {
+  CrashReport,
+  EnqueuedJob,
+  InlineOptions,
+  JobDataOf,
+  JobResultOf,
+  PerformedJob,
+  PerformOptions,
+  SimulationOptions,
+} from './testing.types.js';
+
+const INLINE_OPTIONS = ['timeout', 'standIns'] as const;
+const PERFORM_OPTIONS = ['name', 'opts', ...INLINE_OPTIONS] as const;
+const SIMULATION_OPTIONS = [
+  'reset',
+  'verify',
+  'only',
+  'expectedState',
+  ...PERFORM_OPTIONS,
+] as const;
+const STATES = ['completed', 'failed', 'discarded', 'moved'];
+
+/** Runs jobs in a test, on Postgres alone. Get it from a module that imports `JobTestingModule`. */
+@Injectable()
+export class JobTester {
+  /** @internal */
+  constructor(private readonly access: ModuleAccess) {}
+
+  /**
+   * Runs one job through the whole pipeline until it has ended. Sleeps and back-off are skipped,
+   * and awaited jobs run inline. A job that fails does not reject: see `state` and `error`.
+   */
+  async performNow<Processor extends object>(
+    processor: Type<Processor>,
+    data: JobDataOf<Processor>,
+    options: PerformOptions = {},
+  ): Promise<PerformedJob<JobResultOf<Processor>>> {
+    checkKeys('performNow', options, PERFORM_OPTIONS);
+    const job = await this.newJob(this.find(processor), data, options).perform();
+    return job as PerformedJob<JobResultOf<Processor>>;
+  }
+
+  /** Runs a job from `stagedJobs`, `addedJobs` or `takeStagedJobs`. Doing it twice is a redelivery. */
+  async performStaged(job: EnqueuedJob, options: InlineOptions = {}): Promise<PerformedJob> {
+    checkKeys('performStaged', options, INLINE_OPTIONS);
+    const queue = checkText('The queue of the job of performStaged', job?.queue);
+    const bound = this.access.processors.find(({ processor }) => processor.queue === queue);
+    if (bound) return this.inline(bound, job, options).perform();
+    throw new Error(`The queue ${quote(queue)} has no processor in this module. Import one.`);
+  }
+
+  /** The jobs that were staged outside any job since the last call, for example by a controller. */
+  async takeStagedJobs(): Promise<EnqueuedJob[]> {
+    return this.access.takeStaged();
+  }
+
+  /**
+   * Runs the job cleanly to find its crash points. Then, for each: calls `reset`, crashes the job
+   * there, runs it again and calls `verify`. Run nothing else in the module meanwhile.
+   *
+   * @param data The job's data, or a function that gives it after each `reset`.
+   * @throws CrashSimulationError naming the first point that broke, or whose crash never fired.
+   */
+  async simulateCrashes<Processor extends object>(
+    processor: Type<Processor>,
+    data: JobDataOf<Processor> | (() => JobDataOf<Processor> | Promise<JobDataOf<Processor>>),
+    options: SimulationOptions<JobResultOf<Processor>>,
+  ): Promise<CrashReport> {
+    checkKeys('simulateCrashes', options, SIMULATION_OPTIONS);
+    const { reset, verify, only, expectedState = 'completed' } = options;
+    for (const [name, value] of Object.entries({ reset, verify, ...(only && { only }) })) {
+      checkFunction(`The option ${name} of simulateCrashes`, value);
+    }
+    checkOneOf('The option expectedState of simulateCrashes', expectedState, STATES);
+    const bound = this.find(processor);
+
+    const trial = async (plan: CrashPlan): Promise<PerformedJob<JobResultOf<Processor>>> => {
+      await this.forgetRuns();
+      await reset();
+      const given = typeof data === 'function' ? await (data as () => unknown)() : data;
+      const job = this.newJob(bound, given, options, plan);
+      // An earlier test process may have left a run with the same key.
+      await job.forgetRun();
+      return (await job.perform()) as PerformedJob<JobResultOf<Processor>>;
+    };
+    try {
+      return await simulateCrashes(processor.name, trial, options);
+    } finally {
+      await this.forgetRuns();
+    }
+  }
+
+  /** Deletes the runs and outbox keys that this module made, so the same job is no duplicate. */
+  async forgetRuns(): Promise<void> {
+    await this.access.forget();
+  }
+
+  private find(type: Type<object>): BoundProcessor {
+    const { processors } = this.access;
+    const bound = processors.find(({ processor }) => processor.type === type);
+    if (bound) return bound;
+    const known = processors.map(({ processor }) => processor.type.name).join(', ') || 'none';
+    throw new Error(
+      `${typeof type === 'function' ? type.name : show(type)} is no processor of this module. ` +
+        `Import its module, or list it under providers. Processors: ${known}.`,
+    );
+  }
+
+  private newJob(
+    bound: BoundProcessor,
+    data: unknown,
+    options: PerformOptions,
+    plan?: CrashPlan,
+  ): InlineJob {
+    const { queue } = bound.processor;
+    const name = checkText('The option name', options.name ?? queue);
+    const job = enqueued(this.access.queue(queue), name, data, options.opts);
+    return this.inline(bound, job, options, plan);
+  }
+
+  private inline(
+    bound: BoundProcessor,
+    job: EnqueuedJob,
+    { timeout: limit = '30s', standIns = {} }: InlineOptions,
+    plan = new CrashPlan(),
+  ): InlineJob {
+    const timeout = toMilliseconds('The option timeout', limit, { min: 1, max: MAX_TIMER_MS });
+    for (const [queue, standIn] of Object.entries(standIns)) {
+      checkFunction(`The stand-in for the queue ${quote(queue)}`, standIn);
+    }
+    const deadline = performance.now() + timeout;
+    return new InlineJob({ access: this.access, plan, standIns, timeout, deadline }, bound, job);
+  }
+}

@@ -17,6 +17,7 @@ export interface AcidicOptions<J extends Job = Job> {
   errors?: readonly ErrorClass[];
 }
 
+/** @internal Its inferred type would name type parameters of `Job` that BullMQ 5 lacks. */
 export const acidicMetadata = new ProcessorMetadata<AcidicOptions>('Acidic');
 
 /**

@@ -41,6 +41,12 @@ export class PaymentService {
     return `http://${LOOPBACK}:${(this.server.address() as AddressInfo).port}`;
   }
 
+  reset(): void {
+    this.charges.length = 0;
+    this.transfers.length = 0;
+    this.down = false;
+  }
+
   async close(): Promise<void> {
     const closed = once(this.server.close(), 'close');
     this.server.closeAllConnections();

@@ -2,7 +2,13 @@ import { Injectable } from '@nestjs/common';
 import type { Job } from 'bullmq';
 import { digest } from '../common/digest.js';
 import type { JobAttempt, Stage } from '../common/job-attempt.js';
-import { envelopeOf, originOf, portableOptions } from '../common/job-envelope.js';
+import {
+  envelopeOf,
+  identityOf,
+  type JobIdentity,
+  originOf,
+  portableOptions,
+} from '../common/job-envelope.js';
 import { JobStager } from './job-stager.js';
 import { OutboxStore } from './outbox.store.js';
 
@@ -21,10 +27,11 @@ export class JobMover {
     const { job } = attempt;
     const { moves = 0, ...envelope } = envelopeOf(job);
     const jobContracts = { ...envelope, origin: originOf(job), moves: moves + 1 };
-    const opts = { ...portableOptions(job.opts), delay, jobContracts };
+    const jobId = movedJobId(identityOf(job));
+    const opts = { ...portableOptions(job.opts), jobId, delay, jobContracts };
     // The queue took this data once, so its size is no reason to refuse it now.
     const row = this.stager.prepare({ queue, name: job.name, data: job.data, opts }, Infinity);
-    await this.stager.stage([{ ...row, uniqueKey: moveKey(job) }]);
+    await this.stager.stage([{ ...row, uniqueKey: moveKey(identityOf(job)) }]);
     attempt.disposal = 'moved';
   }
 
@@ -33,12 +40,17 @@ export class JobMover {
     attempt.job.attemptsStarted > 1 ? this.unlessMoved(attempt, next) : next();
 
   private async unlessMoved(attempt: JobAttempt, next: () => Promise<unknown>): Promise<unknown> {
-    if (!(await this.store.hasKey(moveKey(attempt.job)))) return next();
+    if (!(await this.store.hasKey(moveKey(identityOf(attempt.job))))) return next();
     attempt.disposal = 'moved';
     return undefined;
   }
 }
 
-function moveKey(job: Job): string {
-  return digest('move', job.queueName, job.id ?? '', job.timestamp);
+export function moveKey({ queue, id, timestamp }: JobIdentity): string {
+  return digest('move', queue, id, timestamp);
+}
+
+/** Follows from the original, so that the search for orphans can tell a moved job from a lost one. */
+export function movedJobId(original: JobIdentity): string {
+  return `m${Buffer.from(moveKey(original).replaceAll('-', ''), 'hex').toString('base64url', 0, 15)}`;
 }

@@ -92,6 +92,8 @@ CREATE TABLE ${schema}.breaches (
   actual text NOT NULL,
   halt boolean NOT NULL,
   message text NOT NULL,
+  -- How many more of this contract and queue came too fast to get a row.
+  dropped integer NOT NULL DEFAULT 0,
   created_at timestamptz NOT NULL DEFAULT now()
 );
 CREATE INDEX breaches_by_age ON ${schema}.breaches (created_at);`,

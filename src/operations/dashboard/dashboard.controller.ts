@@ -1,0 +1,85 @@
+import { Get, Injectable, Post, Req, Res } from '@nestjs/common';
+import { DashboardService } from './dashboard.service.js';
+import { type Answer, Refusal, Responder } from './responder.js';
+import { type HttpRequest, Visit } from './visit.js';
+
+type Work = (visit: Visit) => Answer | Promise<Answer>;
+
+/** The routes. The module mounts a subclass, which has the path and the guards. */
+@Injectable()
+export class DashboardRoutes {
+  constructor(
+    private readonly dashboard: DashboardService,
+    private readonly responder: Responder,
+  ) {}
+
+  @Get()
+  home(@Req() request: HttpRequest, @Res() response: unknown): Promise<void> {
+    return this.show(new Visit(request, 0), response, ({ link }) => ({ redirect: link('runs') }));
+  }
+
+  @Get('runs')
+  runs(@Req() request: HttpRequest, @Res() response: unknown): Promise<void> {
+    return this.show(new Visit(request, 1), response, (visit) => this.dashboard.listRuns(visit));
+  }
+
+  @Get('runs/:id')
+  run(@Req() request: HttpRequest, @Res() response: unknown): Promise<void> {
+    return this.show(new Visit(request, 2), response, (visit) => this.dashboard.showRun(visit));
+  }
+
+  @Post('runs/:id/retry')
+  retry(@Req() request: HttpRequest, @Res() response: unknown): Promise<void> {
+    return this.act(new Visit(request, 3), response, (visit) =>
+      this.dashboard.changeRun(visit, 'retry'),
+    );
+  }
+
+  @Post('runs/:id/cancel')
+  cancel(@Req() request: HttpRequest, @Res() response: unknown): Promise<void> {
+    return this.act(new Visit(request, 3), response, (visit) =>
+      this.dashboard.changeRun(visit, 'cancel'),
+    );
+  }
+
+  @Get('orphans')
+  orphans(@Req() request: HttpRequest, @Res() response: unknown): Promise<void> {
+    return this.show(new Visit(request, 1), response, (visit) => this.dashboard.orphans(visit));
+  }
+
+  @Get('breaches')
+  breaches(@Req() request: HttpRequest, @Res() response: unknown): Promise<void> {
+    return this.show(new Visit(request, 1), response, (visit) => this.dashboard.breaches(visit));
+  }
+
+  @Get('outbox')
+  outbox(@Req() request: HttpRequest, @Res() response: unknown): Promise<void> {
+    return this.show(new Visit(request, 1), response, (visit) => this.dashboard.outbox(visit));
+  }
+
+  @Post('outbox/:id/retry')
+  retryStagedJob(@Req() request: HttpRequest, @Res() response: unknown): Promise<void> {
+    return this.act(new Visit(request, 3), response, (visit) =>
+      this.dashboard.retryStagedJob(visit),
+    );
+  }
+
+  @Get('locks')
+  locks(@Req() request: HttpRequest, @Res() response: unknown): Promise<void> {
+    return this.show(new Visit(request, 1), response, () => this.dashboard.locks());
+  }
+
+  private show(visit: Visit, response: unknown, work: Work): Promise<void> {
+    return this.responder.send(response, visit, () => work(visit));
+  }
+
+  private act(visit: Visit, response: unknown, work: Work): Promise<void> {
+    return this.show(visit, response, () => {
+      if (visit.isSameOrigin) return work(visit);
+      throw new Refusal(
+        403,
+        'The dashboard takes posts from its own pages only. Behind a proxy, use HTTPS or pass the Host header on.',
+      );
+    });
+  }
+}

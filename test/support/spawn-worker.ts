@@ -59,7 +59,10 @@ export function transpiled(file: URL | string): string {
 export async function spawnWorker(
   fixture: URL | string,
   { database, backend = defaultBackend, redisUrl }: WorkerTarget,
-  { env = {} }: { env?: Record<string, string> } = {},
+  {
+    env = {},
+    timeout = DEFAULT_TIMEOUT_MS,
+  }: { env?: Record<string, string>; timeout?: number } = {},
 ): Promise<WorkerProcess> {
   const target = { database: { name: database.name, url: database.url }, backend, redisUrl };
   const child = fork(transpiled(fixture), {
@@ -102,7 +105,7 @@ export async function spawnWorker(
           if (index >= 0) return unread.splice(index, 1)[0];
           if (!hasEnded) throw new Error(`The worker has not sent "${type}".\n${output}`);
         },
-        { interval: 5 },
+        { interval: 5, timeout },
       );
       if (!found) throw new Error(`The worker ended before it sent "${type}".\n${output}`);
       return found.payload as T;
@@ -120,6 +123,10 @@ export async function spawnWorker(
     exited: () => within(DEFAULT_TIMEOUT_MS, 'the worker to exit', exit),
   };
   onCleanup(() => worker.kill());
-  await worker.next('worker:ready');
+  await worker.next('worker:ready').catch(async (error: unknown) => {
+    // Outside Jest nobody else would end it.
+    await worker.kill();
+    throw error;
+  });
   return worker;
 }

@@ -1,0 +1,74 @@
+import { Random } from './random.js';
+
+export const ACCOUNTS = 200;
+export const TILLS = 16;
+export const OPENING_BALANCE = 1_000_000;
+export const QUEUES = ['transfers', 'fees', 'receipts'];
+
+/** Short, so that recovery takes seconds. The counts are high because faults come every second. */
+export const WORKER_OPTIONS = {
+  concurrency: 8,
+  lockDuration: 2000,
+  stalledInterval: 500,
+  maxStalledCount: 100,
+};
+export const LOCK_SESSION_TIMEOUT_MS = 2500;
+export const IDLE_TRANSACTION_TIMEOUT_MS = 4000;
+
+/** Completed jobs are removed, so that BullMQ's own check of job ids hides no second delivery. */
+export const QUEUE_SETTINGS = QUEUES.map((name) => ({
+  name,
+  defaultJobOptions: { attempts: 100, backoff: 250, removeOnComplete: true },
+}));
+
+export interface Payment {
+  account: string;
+  amount: number;
+}
+
+export interface Transfer {
+  id: number;
+  from: string;
+  credits: Payment[];
+  fees: Payment[];
+}
+
+export function transferOf(seed: string, id: number): Transfer {
+  const random = new Random(`${seed}/transfer/${id}`);
+  const payments = (count: number, kind: string, among: number) =>
+    Array.from({ length: count }, () => ({
+      account: `${kind}-${random.int(1, among)}`,
+      amount: random.int(1, 99),
+    }));
+  return {
+    id,
+    from: `account-${random.int(1, ACCOUNTS)}`,
+    credits: payments(random.int(1, 3), 'account', ACCOUNTS),
+    fees: payments(random.pick([1, 1, 1, 2]), 'till', TILLS),
+  };
+}
+
+export const isRolledBack = (id: number) => id % 10 === 0;
+export const sleeps = (id: number) => id % 10 === 1;
+
+/** Only `requests` has a key. Nothing in the schema keeps an effect from being written twice. */
+export const SCHEMA = `
+  CREATE TABLE accounts (id text PRIMARY KEY, balance integer NOT NULL);
+  INSERT INTO accounts SELECT 'account-' || n, ${OPENING_BALANCE} FROM generate_series(1, ${ACCOUNTS}) n;
+  INSERT INTO accounts SELECT 'till-' || n, ${OPENING_BALANCE} FROM generate_series(1, ${TILLS}) n;
+  CREATE TABLE requests (id integer PRIMARY KEY, transfer jsonb NOT NULL);
+  CREATE TABLE effects (request integer NOT NULL, name text NOT NULL, account text, amount integer);
+  CREATE INDEX ON effects (request) WHERE name = 'receipt';
+  CREATE TABLE overlaps_seen (request integer NOT NULL);
+  CREATE TABLE bank_calls (request integer NOT NULL, key text NOT NULL);`;
+
+/** Keeps a copy of some staged jobs, to deliver them again. */
+export const KEEP_COPIES = `
+  CREATE TABLE copies AS SELECT id, queue, job_name, job_id, job_data, job_options
+    FROM job_contracts.outbox WITH NO DATA;
+  CREATE FUNCTION keep_copy() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+    INSERT INTO copies VALUES (NEW.id, NEW.queue, NEW.job_name, NEW.job_id, NEW.job_data, NEW.job_options);
+    RETURN NULL;
+  END $$;
+  CREATE TRIGGER keep_copy AFTER INSERT ON job_contracts.outbox FOR EACH ROW
+    WHEN (NEW.queue <> 'fees' AND NEW.last_error IS NULL AND NEW.id % 3 = 0) EXECUTE FUNCTION keep_copy();`;

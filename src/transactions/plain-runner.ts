@@ -25,6 +25,7 @@ const CONTROL =
 export class PlainRunner {
   private own: OwnTransaction | undefined;
   private lane: Lane | undefined;
+  private stopListening: (() => void) | undefined;
 
   constructor(
     private readonly ambient: Ambient,
@@ -36,6 +37,7 @@ export class PlainRunner {
       release: () => Promise<void>;
     };
     const giveBack = (): Promise<void> => {
+      this.stopListening?.();
       this.own?.abandon();
       return release.call(runner);
     };
@@ -65,9 +67,13 @@ export class PlainRunner {
   }
 
   private inTurn<T>(use: (client: pg.ClientBase) => Promise<T>): Promise<T> {
+    // Work that is cut off may never come back to release its runner.
+    this.stopListening ??= this.ambient.fence.get()?.onClose(() => void this.runner.release());
     return (this.lane ??= new Lane()).run(async () => {
       this.own?.throwIfAborted();
-      if (this.runner.isReleased) throw new QueryRunnerAlreadyReleasedError();
+      if (this.runner.isReleased) {
+        throw this.ambient.fence.get()?.reason ?? new QueryRunnerAlreadyReleasedError();
+      }
       return use((await this.runner.connect()) as pg.ClientBase);
     });
   }

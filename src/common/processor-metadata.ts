@@ -58,8 +58,11 @@ export class ProcessorMetadata<T> {
         `@${this.decorator} stands on the static ${owner.name}.${String(method)}. Use an instance method.`,
       );
     }
-    // Decorators are applied from the bottom up, and a method's before its class's.
-    Reflect.defineMetadata(this.key, [{ value, owner, method }, ...this.own(owner)], owner);
+    // Decorators are applied method by method and then to the class, each from the bottom up.
+    const uses = [...this.own(owner)];
+    const below = method === undefined ? 0 : uses.findIndex((use) => use.method === method);
+    uses.splice(below < 0 ? uses.length : below, 0, { value, owner, method });
+    Reflect.defineMetadata(this.key, uses, owner);
     refuseToRunUnenforced(owner);
   }
 

@@ -1,5 +1,5 @@
 import { Inject, Injectable, Logger } from '@nestjs/common';
-import { Postponement } from '../common/control-errors.js';
+import { isControlError, Postponement } from '../common/control-errors.js';
 import { describeError, quote } from '../common/errors.js';
 import { JobContractsEvents } from '../common/events.service.js';
 import type { JobAttempt } from '../common/job-attempt.js';
@@ -45,6 +45,7 @@ export class BreachDispatcher {
           : callMethod(attempt.processor, handler, breach));
       } catch (error) {
         errors.push(error);
+        if (breach.halt && isControlError(error)) continue;
         this.logger.error(
           `${name} threw on a breach of ${breach.contract}: ${describeError(error)}`,
         );

@@ -2,6 +2,7 @@ import { isControlError } from '../common/control-errors.js';
 import { toError } from '../common/errors.js';
 import type { JobAttempt } from '../common/job-attempt.js';
 import { invalidOption } from '../common/option-checks.js';
+import { ignore } from '../common/waiting.js';
 import type { AmbientTransactions } from '../transactions/ambient-transactions.js';
 import { Breach } from './breach.js';
 import { ContractBreachError } from './contract-breach.js';
@@ -13,6 +14,8 @@ type Next = () => Promise<unknown>;
 interface Check {
   contract: JobContract;
   execution: Execution;
+  /** Its `around` threw, which is its breach. */
+  isBroken?: boolean;
 }
 
 /** The contracts of one attempt, and the breaches that they have found. */
@@ -66,37 +69,37 @@ export class ContractChecks {
     return check ? this.runAround(check, () => this.wrap(index + 1, process)) : process();
   }
 
-  private async runAround({ contract, execution }: Check, next: Next): Promise<unknown> {
+  /** The job runs once and keeps its own result or error, whatever `around` does, unless it halts. */
+  private async runAround(check: Check, next: Next): Promise<unknown> {
+    const { contract, execution } = check;
     this.attempt.interruptible = true;
-    let inner = 'not called' as 'not called' | 'called' | 'failed';
-    const watchedNext: Next = () => {
-      inner = 'called';
-      return next().catch((error: unknown) => {
-        inner = 'failed';
-        throw error;
-      });
+    let inner: Promise<unknown> | undefined;
+    let hasFailed = false;
+    const once: Next = () => {
+      if (!inner) (inner = next()).catch(() => (hasFailed = true));
+      return inner;
     };
     try {
-      const result = await contract.around?.(execution, watchedNext);
-      if (inner === 'not called')
-        throw new Error('Its around method returned without calling next.');
-      return result;
-    } catch (error) {
-      if (inner === 'failed' || isControlError(error)) throw error;
-      const breach = this.record(contract, {}, toError(error));
-      this.checks.splice(
-        this.checks.findIndex((check) => check.contract === contract),
-        1,
-      );
-      throw breach.halt
-        ? this.halt(breach, error)
-        : new ContractBreachError(breach, { cause: error });
+      await contract.around?.(execution, once);
+      if (!inner) throw new Error('Its around method returned without calling next.');
+    } catch (thrown) {
+      if (hasFailed) return inner;
+      if (!inner && isControlError(thrown)) throw thrown;
+      check.isBroken = true;
+      const breach = this.record(contract, {}, toError(thrown));
+      if (breach.halt) {
+        execution.interrupt(toError(thrown));
+        await inner?.catch(ignore);
+        throw this.halt(breach, thrown);
+      }
     }
+    return once();
   }
 
   private async checkAll(trigger: JobContract['trigger']): Promise<void> {
     for (const check of this.checks) {
-      if (check.contract.trigger !== trigger || this.breaches.at(-1)?.halt) continue;
+      if (this.breaches.some(({ halt }) => halt)) return;
+      if (check.contract.trigger !== trigger || check.isBroken) continue;
       let breach: Breach;
       let causedError = false;
       try {

@@ -26,15 +26,16 @@ export class ContractResolver {
         .all(processor.type)
         .map(({ value, owner }) => ({ sources: value, home: queueOf(owner) })),
     ];
-    const contracts = new Set<JobContract>();
+    const contracts = new Map<ContractSource, JobContract>();
     for (const { sources, home } of declared) {
       for (const source of sources) {
-        const contract = await instantiate(source, processor);
+        const contract = contracts.get(source) ?? (await instantiate(source, processor));
         const queues = contract.queues ?? [home ?? '*'];
-        if (queues.includes('*') || queues.includes(processor.queue)) contracts.add(contract);
+        if (queues.includes('*') || queues.includes(processor.queue))
+          contracts.set(source, contract);
       }
     }
-    return [...contracts];
+    return [...contracts.values()];
   }
 }
 

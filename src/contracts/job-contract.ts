@@ -96,7 +96,7 @@ export abstract class JobContract<State = unknown> {
   /** If it throws, that is a breach. After an `@Acidic` handler it runs in the final transaction. */
   abstract check(execution: JobExecution<State>): ContractVerdict | PromiseLike<ContractVerdict>;
 
-  /** Wraps `process`. It must call `next` once and return its result. */
+  /** Wraps `process`. It must call `next`. It cannot change the job's result or error. */
   around?(execution: JobExecution<State>, next: () => Promise<unknown>): Promise<unknown>;
 }
 

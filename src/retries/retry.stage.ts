@@ -3,6 +3,7 @@ import { isControlError, isUnrecoverable } from '../common/control-errors.js';
 import { describeError, quote, toError } from '../common/errors.js';
 import type { JobAttempt, ProcessorDefinition, Stage } from '../common/job-attempt.js';
 import { ignore } from '../common/waiting.js';
+import { JobTimeoutError } from '../contracts/built-in/timeout.contract.js';
 import { JobMover } from '../outbox/job-mover.js';
 import { QueueRegistry } from '../outbox/queue-registry.js';
 import { RetryCountStore } from './retry-count.store.js';
@@ -123,6 +124,11 @@ export class RetryStage {
 
 /** The rule for the error's own class, else for its parent, and so on. Of equals, the nearest declared. */
 function ruleFor(rules: ErrorRule[], error: Error): ErrorRule | undefined {
+  // A timeout arrives as the cause of its breach.
+  const forTimeout =
+    error.cause instanceof JobTimeoutError &&
+    rules.findLast(({ errors }) => errors.includes(JobTimeoutError));
+  if (forTimeout) return forTimeout;
   for (
     let level: unknown = Object.getPrototypeOf(error);
     level;

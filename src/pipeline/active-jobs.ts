@@ -39,7 +39,7 @@ export class ActiveJobs {
     if (await settlesWithin(drained, this.timeout)) return;
     if (this.attempts.size === 0) return;
     this.logger.warn(
-      `${this.attempts.size} jobs still run after shutdownTimeout, and are told to stop.`,
+      `Jobs that still run after shutdownTimeout are told to stop: ${this.attempts.size}.`,
     );
     const reason = Object.assign(new Postponement(0), {
       message: 'The application is shutting down.',

@@ -55,8 +55,8 @@ export class JobContractsInterceptor {
       this.outcome.stageFor(processor),
       await nestInterceptorsStage(processor),
       postponementStage,
-      mayMove ? this.mover.skipMoved : undefined,
       this.retries.stageFor(processor),
+      mayMove ? this.mover.skipMoved : undefined,
       contracts?.before,
       exclusive,
       acidic,
@@ -74,8 +74,13 @@ export class JobContractsInterceptor {
     { fence, interruptible }: JobAttempt,
     process: () => unknown,
   ): Promise<unknown> {
-    if (!interruptible) return process();
-    return this.transactions.ambient.fence.run(fence, () => fence.race(process));
+    if (interruptible) return this.transactions.ambient.fence.run(fence, () => fence.race(process));
+    try {
+      return await process();
+    } catch (error) {
+      // A job that obeys its signal at shutdown has not failed, whichever error it stops with.
+      throw fence.reason ?? error;
+    }
   }
 
   /** Lets the lock monitor name the job behind any transaction, not only behind steps. */

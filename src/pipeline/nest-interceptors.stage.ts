@@ -1,10 +1,14 @@
+import { AsyncResource } from 'node:async_hooks';
 import type { NestInterceptor, Type } from '@nestjs/common';
 import type { ContextId, ModuleRef } from '@nestjs/core';
 import { defer, lastValueFrom, mergeAll, Observable } from 'rxjs';
+import { isControlError } from '../common/control-errors.js';
 import type { JobAttempt, ProcessorDefinition, Stage } from '../common/job-attempt.js';
+import { settlesWithin } from '../common/waiting.js';
 import { JobExecutionContext } from './job-execution-context.js';
 
 const INTERCEPTORS_METADATA = '__interceptors__';
+const UNWIND_MS = 5000;
 
 type InterceptorSource = NestInterceptor | Type<NestInterceptor>;
 
@@ -24,33 +28,62 @@ export async function nestInterceptorsStage({
       attempt.token,
       attempt.fence.signal,
     ]);
-    const chain = interceptors.reduceRight(
-      (inner, interceptor) =>
-        defer(async () => interceptor.intercept(context, { handle: () => inner })).pipe(mergeAll()),
-      observe(attempt, next),
-    );
-    return lastValueFrom(chain, { defaultValue: undefined });
+    const job = new ObservedJob(attempt, next);
+    const from = (index: number): Observable<unknown> => {
+      const interceptor = interceptors[index];
+      if (!interceptor) return job.observe();
+      // As in Nest, the job runs in the async context in which `handle` was called.
+      const handle = (): Observable<unknown> => {
+        const resource = new AsyncResource('JobInterceptor');
+        return new Observable((subscriber) =>
+          resource.runInAsyncScope(() => from(index + 1).subscribe(subscriber)),
+        );
+      };
+      return defer(async () => interceptor.intercept(context, { handle })).pipe(mergeAll());
+    };
+    return lastValueFrom(from(0), { defaultValue: undefined }).finally(() => job.conclude());
   };
 }
 
-/** An interceptor that stops listening, as rxjs's `timeout` does, must not leave the job running. */
-function observe(attempt: JobAttempt, next: () => Promise<unknown>): Observable<unknown> {
-  attempt.interruptible = true;
-  return new Observable((subscriber) => {
-    let isRunning = true;
-    void next()
-      .finally(() => (isRunning = false))
-      .then(
-        (result) => {
-          subscriber.next(result);
-          subscriber.complete();
-        },
-        (error: unknown) => subscriber.error(error),
-      );
-    return () => {
-      if (isRunning) attempt.fence.close(new Error('An interceptor stopped waiting for the job.'));
-    };
-  });
+/** The rest of the pipeline, as the innermost interceptor sees it. */
+class ObservedJob {
+  private running: Promise<unknown> | undefined;
+  private controlError: Error | undefined;
+
+  constructor(
+    private readonly attempt: JobAttempt,
+    private readonly next: () => Promise<unknown>,
+  ) {
+    attempt.interruptible = true;
+  }
+
+  observe(): Observable<unknown> {
+    return new Observable((subscriber) => {
+      if (this.controlError) return subscriber.complete();
+      this.running = this.next()
+        .finally(() => (this.running = undefined))
+        .then(
+          (result) => subscriber.next(result),
+          (error: unknown) => {
+            // The job is back in its queue: no `catchError` or `retry` may take that for a failure.
+            if (isControlError(error)) this.controlError = error as Error;
+            else subscriber.error(error);
+          },
+        )
+        .then(() => subscriber.complete());
+      // An interceptor that stops listening, as rxjs's `timeout` does, must not leave the job running.
+      return () => {
+        if (this.running)
+          this.attempt.fence.close(new Error('An interceptor stopped waiting for the job.'));
+      };
+    });
+  }
+
+  /** Lets an interrupted job roll back and free its locks, and passes a control error on. */
+  async conclude(): Promise<void> {
+    if (this.running) await settlesWithin(this.running, UNWIND_MS);
+    if (this.controlError) throw this.controlError;
+  }
 }
 
 /** The class's, then those of `process` and of each `process` that it overrides, parents first. */

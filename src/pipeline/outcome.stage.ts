@@ -110,5 +110,5 @@ function applyRetryDecision({ job, retry }: JobAttempt, error: Error): 'retrying
       attempts: attempt + 1,
       backoff: { type: 'fixed', delay: retry.delay },
     });
-  return attempt < (job.opts.attempts ?? 0) && !isUnrecoverable(error) ? 'retrying' : 'failed';
+  return attempt < (job.opts?.attempts ?? 0) && !isUnrecoverable(error) ? 'retrying' : 'failed';
 }

@@ -86,6 +86,10 @@ export class ProcessorBinder {
   private adopt(worker: Worker, processor: FoundProcessor, handle: JobHandler): void {
     this.active.workers.add(worker);
     if (processor.isRequestScoped) replaceHandler(worker, processor, handle);
+    // Another worker will run these jobs, and this one can no longer complete them.
+    worker.on('lockRenewalFailed', (ids) => {
+      for (const id of ids) worker.cancelJob(id, 'BullMQ has lost its lock on the job.');
+    });
     worker.on('failed', (job, error) => {
       if (!job) return;
       const instance = async (): Promise<object> =>

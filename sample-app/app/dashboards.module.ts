@@ -6,13 +6,18 @@ import { type MiddlewareConsumer, Module, type NestModule } from '@nestjs/common
 import { ModuleRef } from '@nestjs/core';
 import type { Queue } from 'bullmq';
 import type { RequestHandler } from 'express';
+import { JobContractsDashboardModule } from 'nestjs-job-contracts';
 import { QUEUES } from './queues.js';
 
 export const DASHBOARD_PATH = '/jobs';
 export const QUEUES_PATH = '/queues';
 
 /** Open to anyone, since the sample listens on loopback only. Guard both before you deploy it. */
-@Module({})
+@Module({
+  imports: [
+    JobContractsDashboardModule.forRoot({ path: DASHBOARD_PATH, allowUnauthenticated: true }),
+  ],
+})
 export class DashboardsModule implements NestModule {
   constructor(private readonly modules: ModuleRef) {}
 

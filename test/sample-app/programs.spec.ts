@@ -67,6 +67,7 @@ describe('npm start', () => {
       new RegExp(`${label} +(http://127\\.0\\.0\\.1:\\S+)`).exec(app.output())?.[1] ?? '';
 
     expect((await fetch(`${address('Rides API')}/drivers/ada`)).status).toBe(200);
+    expect((await fetch(address('Dashboard'))).status).toBe(200);
     expect(await (await fetch(`${address('Bull Board')}/api/queues`)).text()).toContain('"rides"');
 
     app.pressCtrlC();

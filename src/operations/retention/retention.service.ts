@@ -1,10 +1,4 @@
-import {
-  type BeforeApplicationShutdown,
-  Inject,
-  Injectable,
-  Logger,
-  type OnApplicationBootstrap,
-} from '@nestjs/common';
+import { Inject, Injectable, Logger } from '@nestjs/common';
 import { checkKeys, JOB_CONTRACTS_OPTIONS } from '../../common/option-checks.js';
 import { PeriodicTask } from '../../common/periodic-task.js';
 import { type PurgeResult, Purger } from './purger.js';
@@ -15,7 +9,7 @@ const MAX_FIRST_DELAY_MS = 60_000;
 
 /** Purges finished runs, breaches, delivered outbox keys and retry counts in the background. */
 @Injectable()
-export class RetentionService implements OnApplicationBootstrap, BeforeApplicationShutdown {
+export class RetentionService {
   private readonly options: RetentionOptions | false;
   private readonly interval: number;
   private readonly task: PeriodicTask;

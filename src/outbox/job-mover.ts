@@ -1,5 +1,4 @@
 import { Injectable } from '@nestjs/common';
-import type { Job } from 'bullmq';
 import { digest } from '../common/digest.js';
 import type { JobAttempt, Stage } from '../common/job-attempt.js';
 import {

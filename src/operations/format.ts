@@ -52,3 +52,8 @@ export function holderOf({ job, application }: Pick<LongLock, 'job' | 'applicati
   if (!job) return application || '(unnamed)';
   return `${job.queue} job ${job.jobId}${job.step === undefined ? '' : `, step ${job.step}`}`;
 }
+
+/** A key is stored as JSON, and most are plain strings, which read better without their quotes. */
+export function keyOf({ key }: RunSummary): string | undefined {
+  return key?.replace(/^"([^"\\]+)"$/, '$1');
+}

@@ -39,13 +39,13 @@ const PARTS = `
 .badge, .notice { color: var(--tone); background: color-mix(in srgb, var(--tone) 11%, var(--card)) }
 .badge { display: inline-block; padding: 1px 9px; border-radius: 99px; font-size: 12.5px; font-weight: 600; white-space: nowrap }
 .notice { padding: 12px 16px; border-radius: 10px; border: 1px solid color-mix(in srgb, var(--tone) 30%, var(--card)) }
-.notice p { color: var(--text); white-space: pre-line } .error { color: var(--red) }
+.notice p { color: var(--text); white-space: pre-line } .error { color: var(--red) } .caught .error { color: var(--amber) }
 button, .button, select, input { font: inherit; color: var(--text); background: var(--card); padding: 6px 12px;
   border: 1px solid var(--line); border-radius: 8px; min-height: 35px; max-width: 100% }
 button, .button { cursor: pointer; font-weight: 600; white-space: nowrap; list-style: none; display: inline-block }
 button:hover, .button:hover { border-color: var(--muted); text-decoration: none }
 .primary, .button[aria-current] { background: var(--accent); border-color: var(--accent); color: var(--on-accent) }
-.danger { color: var(--red) } summary { cursor: pointer } form { margin: 0 }
+::placeholder { color: var(--muted) } .danger { color: var(--red) } summary { cursor: pointer } form { margin: 0 }
 .confirm { position: relative } .confirm > div { position: absolute; z-index: 1; right: 0; top: 42px; width: 250px;
   padding: 14px; display: grid; gap: 10px; box-shadow: 0 8px 28px #0003 }
 .tiles { display: grid; grid-template-columns: repeat(auto-fit, minmax(104px, 1fr)); gap: 10px }
@@ -61,7 +61,7 @@ dt { font-size: 12px; color: var(--muted) } dd { margin: 0 }
 ol { list-style: none; margin: 0; padding: 0 } .errors li { padding: 10px 16px } .errors li + li { border-top: 1px solid var(--line) }
 .errors summary { color: var(--muted); font-size: 12.5px }
 .timeline { padding: 6px 0 } .timeline li { position: relative; display: grid; align-items: start; gap: 4px 16px;
-  grid-template-columns: minmax(0, 5fr) 96px minmax(0, 6fr) 64px; padding: 8px 16px 8px 42px }
+  grid-template-columns: minmax(0, 1fr) 96px minmax(0, 1fr) 64px; padding: 8px 16px 8px 42px }
 .timeline li::before { content: ''; position: absolute; left: 18px; top: 13px; width: 11px; height: 11px; border-radius: 50%; background: var(--tone) }
 .timeline li:not(:last-child)::after { content: ''; position: absolute; left: 22.5px; top: 28px; bottom: -9px; width: 2px; background: var(--line) }
 .timeline svg { margin-top: 6px } .timeline li > :last-child { text-align: right; color: var(--muted) }
@@ -73,10 +73,13 @@ const PHONE = `
 @media (max-width: 720px) {
   body > header > div, main { padding-inline: 14px } .brand { padding-bottom: 0 }
   header nav { width: 100%; gap: 0; justify-content: space-between }
+  .tiles { display: flex; flex-wrap: wrap; gap: 6px } .tiles a { flex: auto; padding: 6px 10px; text-align: center }
+  .tiles b { display: inline; margin-right: 6px; font-size: 15px }
+  form.row { width: 100% } form.row > * { flex: 1 1 40%; min-width: 0 }
   thead { display: none } table, tbody, tr { display: block } tr { padding: 10px 14px } tr + tr { border-top: 1px solid var(--line) }
   td { display: grid; grid-template-columns: 84px minmax(0, 1fr); padding: 2px 0; border: 0 }
   td::before { content: attr(data-label); color: var(--muted); font-size: 12px; padding-top: 2px } td:has(> div:empty) { display: none }
-  .timeline li { grid-template-columns: minmax(0, 1fr) auto } .timeline li > :nth-child(2) { text-align: right }
+  .timeline li { grid-template-columns: minmax(0, 1fr) 92px } .timeline li > :nth-child(2) { text-align: right }
   .confirm { position: static } .confirm > div { left: 14px; right: 14px; top: auto; width: auto; margin-top: 8px }
 }`;
 

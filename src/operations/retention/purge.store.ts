@@ -13,6 +13,7 @@ export interface ExpiredRun extends RunPlace {
 
 /** The most entries of logs that one statement deletes. */
 export const MAX_ENTRIES = 20_000;
+const ISO_TIME = '[0-9-]{10}T[0-9:.]+Z';
 const BEFORE_ALL: RunPlace = { micros: '0', id: '00000000-0000-0000-0000-000000000000' };
 
 /** The SQL of retention. Every delete is given the client of `inTurn`. */
@@ -61,6 +62,11 @@ export class PurgeStore {
     { state, queue }: Lane,
     { before, limit, after = BEFORE_ALL }: { before: Date; limit: number; after?: RunPlace },
   ): Promise<ExpiredRun[]> {
+    // A job that sleeps past the purge of its cancelled run would wake up and start from the beginning.
+    const isAwake = `NOT EXISTS (
+      SELECT FROM (SELECT kind, value FROM ${this.schema}.steps WHERE run_id = runs.id
+                   ORDER BY position DESC LIMIT 2) AS latest
+      WHERE CASE kind WHEN 'sleep' THEN substring(value FROM '${ISO_TIME}')::timestamptz END >= $3)`;
     const { rows } = await client.query<ExpiredRun>(
       `SELECT id, ${MICROS_OF_RUN} AS micros,
          coalesce((SELECT max(position) + 1 FROM ${this.schema}.steps WHERE run_id = run.id), 0)
@@ -69,6 +75,7 @@ export class PurgeStore {
          SELECT id, created_at FROM ${this.schema}.runs
          WHERE state = $1 AND queue = $2 AND created_at < $3 AND updated_at < $3
            AND (created_at, id) > (${timeOfMicros('$5')}, $6::uuid)
+           AND ${state === 'cancelled' ? isAwake : 'true'}
          ORDER BY created_at, id LIMIT $4 FOR UPDATE SKIP LOCKED) AS run
        ORDER BY created_at, id`,
       [state, queue, before, limit, after.micros, after.id],

@@ -127,7 +127,7 @@ export class RunControl {
     return true;
   }
 
-  /** A job that slept until its run was purged would find no mark, and start from the beginning. */
+  /** So that the job ends now, and not when its sleep or its backoff does. */
   private async wakeJob(id: string): Promise<void> {
     try {
       const run = await this.load(id);

@@ -25,6 +25,9 @@ export interface Lane {
   queue: string;
 }
 
+// Postgres expects hundreds of lanes, and would compile a long page for longer than it takes to read.
+const WITHOUT_JIT = [{ text: `SELECT set_config('jit', 'off', true)` }];
+
 export const MICROS_OF_RUN = '(extract(epoch FROM created_at) * 1000000)::bigint::text';
 
 export function timeOfMicros(parameter: string): string {
@@ -85,6 +88,7 @@ export class RunListStore {
          ORDER BY newest.created_at DESC, newest.id DESC LIMIT $2))
        ORDER BY created_at DESC, id DESC`,
       values,
+      WITHOUT_JIT,
     );
   }
 

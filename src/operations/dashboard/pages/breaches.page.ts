@@ -57,8 +57,8 @@ function contractCard(history: ContractHistory, view: BreachesView): Html {
   const columns = {
     Latest: ({ jobName, queue, jobId }: BreachRow) =>
       html`<b>${jobName}</b><small>${queue} · job ${jobId}</small>`,
-    Expected: (row: BreachRow) => value(row, 'expected'),
-    Actual: (row: BreachRow) => value(row, 'actual'),
+    Expected: (row: BreachRow) => value(row, 'expected', latest),
+    Actual: (row: BreachRow) => value(row, 'actual', latest),
     When: ({ at, halt, message }: BreachRow) =>
       html`<span class="row" title="${message}"
         >${age(new Date(at))}${halt && badge('halted', 'bad')}</span
@@ -68,15 +68,25 @@ function contractCard(history: ContractHistory, view: BreachesView): Html {
     countOf(total, 'breach', 'breaches'),
     dropped > 0 && `, ${dropped.toLocaleString('en-US')} only counted`,
   ];
-  return card(contract, [chart(history, view), table(latest, columns, '', 'compare')], sum);
+  const example = html`<p class="muted">${truncate(latest[0]?.message ?? '', 300)}</p>`;
+  return card(
+    contract,
+    [chart(history, view), example, table(latest, columns, '', 'compare')],
+    sum,
+  );
 }
 
-/** Two numbers get bars on one scale, which shows at a glance how far off a job was. */
-function value(row: BreachRow, side: 'expected' | 'actual'): Content {
+/** Numbers get bars on one scale, which shows at a glance how far off each job was. */
+function value(row: BreachRow, side: 'expected' | 'actual', rows: BreachRow[]): Content {
   const text = html`<code>${truncate(row[side], 200)}</code>`;
-  if (![row.expected, row.actual].every((one) => /^\d{1,15}(\.\d+)?$/.test(one))) return text;
-  const scale = Math.max(Number(row.expected), Number(row.actual)) || 1;
+  if (!isNumeric(row)) return text;
+  const numbers = rows.filter(isNumeric).flatMap(({ expected, actual }) => [expected, actual]);
+  const scale = Math.max(...numbers.map(Number)) || 1;
   return [text, meter(0, Number(row[side]) / scale, side === 'actual' ? 'warn' : 'plain')];
+}
+
+function isNumeric({ expected, actual }: BreachRow): boolean {
+  return [expected, actual].every((one) => /^\d{1,15}(\.\d+)?$/.test(one));
 }
 
 function chart({ buckets: counts }: ContractHistory, { period, from }: BreachesView): Html {

@@ -1,5 +1,5 @@
 import { truncate } from '../../../common/errors.js';
-import { countOf, formatDuration, notesOn } from '../../format.js';
+import { countOf, formatDuration, keyOf, notesOn } from '../../format.js';
 import { FINISHED_STATES } from '../../runs/run-states.js';
 import type { RunDetails, RunError, RunStep } from '../../runs/run.types.js';
 import { type Content, type Html, html } from '../html.js';
@@ -90,7 +90,7 @@ function facts(run: RunDetails, link: Link): Html {
   const entries: [string, Content][] = [
     ['Queue', html`<a href="${link('runs', { queue: run.queue })}">${run.queue}</a>`],
     ['Job', run.jobId],
-    ['Key', run.key],
+    ['Key', keyOf(run)],
     ['Attempts', run.attempts],
     ['Started', age(run.createdAt)],
     ['Last change', age(run.updatedAt)],

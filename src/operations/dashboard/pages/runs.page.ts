@@ -1,6 +1,6 @@
 import { truncate } from '../../../common/errors.js';
 import type { RunState } from '../../../common/events.js';
-import { placeOf } from '../../format.js';
+import { keyOf, placeOf } from '../../format.js';
 import type { OrphanPage, RunPage, RunSummary } from '../../runs/run.types.js';
 import { type Content, type Html, html } from '../html.js';
 import { current, type Link, type Page } from '../layout.js';
@@ -77,9 +77,9 @@ export function orphansPage(page: OrphanPage, link: Link): Page {
 
 function runColumns(link: Link): Columns<RunSummary> {
   return {
-    Job: ({ id, jobName, jobId, key }) =>
-      html`<a href="${link(`runs/${id}`)}">${truncate(jobName, 80) || '(no name)'}</a>
-        <small>${truncate(key ?? `job ${jobId}`, 40)}</small>`,
+    Job: (run) =>
+      html`<a href="${link(`runs/${run.id}`)}">${truncate(run.jobName, 80) || '(no name)'}</a>
+        <small>${truncate(keyOf(run) ?? `job ${run.jobId}`, 40)}</small>`,
     Queue: ({ queue }) => queue,
     State: ({ state, attempts }) => [
       badge(state),

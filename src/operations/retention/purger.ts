@@ -2,18 +2,9 @@ import { Injectable } from '@nestjs/common';
 import type { ClientBase } from 'pg';
 import { type Lane, RunListStore } from '../runs/run-list.store.js';
 import { FINISHED_STATES } from '../runs/run-states.js';
+import type { PurgeResult } from './purge-result.js';
 import { type ExpiredRun, type ExpiringTable, MAX_ENTRIES, PurgeStore } from './purge.store.js';
 import type { RetentionSettings } from './retention.options.js';
-
-/** What a purge has deleted. */
-export interface PurgeResult {
-  runs: number;
-  breaches: number;
-  outboxKeys: number;
-  retryCounts: number;
-  /** False if it stopped early, because another process is purging or this one is shutting down. */
-  complete: boolean;
-}
 
 /** Deletes the next few rows of one kind. */
 type Batch = (client: ClientBase) => Promise<{ deleted: number; hasMore: boolean }>;

@@ -1,7 +1,8 @@
 import { Inject, Injectable, Logger } from '@nestjs/common';
 import { checkKeys, JOB_CONTRACTS_OPTIONS } from '../../common/option-checks.js';
 import { PeriodicTask } from '../../common/periodic-task.js';
-import { type PurgeResult, Purger } from './purger.js';
+import type { PurgeResult } from './purge-result.js';
+import { Purger } from './purger.js';
 import { checkRetention, type RetentionOptions } from './retention.options.js';
 
 /** Processes that are redeployed more often than the interval must get to purge too. */

@@ -1,5 +1,6 @@
 import { Queue } from 'bullmq';
 import { queueOptions } from '../support/queue-options.js';
+import type { Bank } from './bank.js';
 import { OPENING_BALANCE, QUEUES } from './workload.js';
 import type { World } from './world.js';
 
@@ -13,8 +14,9 @@ const EXPECTED = `
   SELECT id AS request, kind || ' ' || index AS name, account, amount FROM payment
   UNION ALL SELECT id, 'debit', transfer ->> 'from', -sum(amount)::int
     FROM requests JOIN payment USING (id) GROUP BY id
-  UNION ALL SELECT id, 'collected ' || string_agg(amount::text, ' ' ORDER BY index), NULL, NULL
-    FROM payment WHERE kind = 'fee' GROUP BY id
+  UNION ALL SELECT id, concat('collected ',
+      string_agg(amount::text, ' ' ORDER BY index) FILTER (WHERE kind = 'fee')), NULL, NULL
+    FROM payment GROUP BY id
   UNION ALL SELECT id, 'receipt', NULL, NULL FROM requests`;
 
 /** Each query lists what is wrong. */
@@ -51,7 +53,9 @@ const LEFTOVER_CHECKS = {
 
 export type Findings = Record<string, unknown[]>;
 
-export async function auditOutcome(world: World): Promise<Findings> {
+export async function auditOutcome(
+  world: Pick<World, 'database'> & { bank: Pick<Bank, 'calls'> },
+): Promise<Findings> {
   const { sql } = world.database;
   await sql('INSERT INTO bank_calls SELECT * FROM json_populate_recordset(NULL::bank_calls, $1)', [
     JSON.stringify(world.bank.calls),
@@ -103,7 +107,10 @@ export function isClean(findings: Findings): boolean {
   return Object.values(findings).every((rows) => rows.length === 0);
 }
 
-async function runChecks({ database }: World, checks: Record<string, string>): Promise<Findings> {
+async function runChecks(
+  { database }: Pick<World, 'database'>,
+  checks: Record<string, string>,
+): Promise<Findings> {
   const findings: Findings = {};
   for (const [name, query] of Object.entries(checks)) findings[name] = await database.sql(query);
   return findings;

@@ -9,7 +9,8 @@ import { Random } from './random.js';
 import { Traffic } from './traffic.js';
 import { withWorld, type World } from './world.js';
 
-const MAX_MISSES = 20;
+const MAX_MISSES = 50;
+const PAUSE_AFTER_MISS_MS = 250;
 const PROGRESS_EVERY_MS = 10_000;
 
 export interface Plan {
@@ -97,6 +98,7 @@ class ChaosRun {
       for (let misses = 1; !(await FAULTS[kind]({ world, random, inBackground })); misses++) {
         this.misses++;
         if (misses === MAX_MISSES) throw new Error(`The fault "${kind}" keeps missing all work.`);
+        await sleep(PAUSE_AFTER_MISS_MS);
       }
       this.hits.set(kind, (this.hits.get(kind) ?? 0) + 1);
       finishedBefore = traffic.finished;

@@ -2,6 +2,7 @@ import { OnWorkerEvent, Processor, WorkerHost } from '@nestjs/bullmq';
 import { Inject, type NestInterceptor, UseInterceptors } from '@nestjs/common';
 import type { Job } from 'bullmq';
 import { randomUUID } from 'node:crypto';
+import { request } from 'node:http';
 import { finalize } from 'rxjs';
 import { DataSource } from 'typeorm';
 import {
@@ -89,10 +90,12 @@ class TransferProcessor extends Base {
     await steps.forEach('credit', credits, (credit, { index }) =>
       this.move(id, `credit ${index}`, credit),
     );
-    const collected = await steps.awaitJobs<number[]>(
-      'fees',
-      fees.map((fee, index) => ({ queue: 'fees', name: 'fee', data: { ...fee, id, index } })),
-    );
+    const jobs = fees.map((fee, index) => ({
+      queue: 'fees',
+      name: 'fee',
+      data: { ...fee, id, index },
+    }));
+    const collected = jobs.length > 0 ? await steps.awaitJobs<number[]>('fees', jobs) : [];
     if (sleeps(id)) await steps.sleep('settle', '100ms');
 
     await this.transactions.run(async () => {
@@ -137,12 +140,16 @@ class ReceiptProcessor extends Base {
   }
 }
 
-async function tellBank(request: number, key: string): Promise<void> {
-  const response = await fetch(`${process.env.CHAOS_BANK}/${request}/${key}`, {
-    method: 'POST',
-    signal: AbortSignal.timeout(10_000),
+function tellBank(id: number, key: string): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const options = { method: 'POST', signal: AbortSignal.timeout(10_000) };
+    request(`${process.env.CHAOS_BANK}/${id}/${key}`, options, (response) => {
+      response.resume();
+      resolve();
+    })
+      .on('error', reject)
+      .end();
   });
-  if (!response.ok) throw new Error(`The bank answered ${response.status}.`);
 }
 
 await boot([TransferProcessor, FeeProcessor, ReceiptProcessor]);

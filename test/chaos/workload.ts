@@ -43,8 +43,8 @@ export function transferOf(seed: string, id: number): Transfer {
   return {
     id,
     from: `account-${random.int(1, ACCOUNTS)}`,
-    credits: payments(random.int(1, 3), 'account', ACCOUNTS),
-    fees: payments(random.pick([1, 1, 1, 2]), 'till', TILLS),
+    credits: payments(random.int(1, 2), 'account', ACCOUNTS),
+    fees: payments(random.int(1, 4) === 1 ? random.int(1, 2) : 0, 'till', TILLS),
   };
 }
 

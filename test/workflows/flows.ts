@@ -16,10 +16,17 @@ export type Handler = (job: Job, signal: AbortSignal) => unknown;
 export interface FlowOptions extends AppOptions {
   acidic?: AcidicOptions;
   concurrency?: number;
+  /** More decorators for the `@Acidic` processor. */
+  decorators?: ClassDecorator[];
 }
 
 /** An application with an `@Acidic` processor on `flows` and a plain one on `plain`. Tests supply the code. */
-export async function startFlows({ acidic, concurrency = 20, ...options }: FlowOptions = {}) {
+export async function startFlows({
+  acidic,
+  concurrency = 20,
+  decorators = [],
+  ...options
+}: FlowOptions = {}) {
   const handlers = new Map<string, Handler>();
   const dispatch = async (job: Job, signal: AbortSignal) => handlers.get(job.name)!(job, signal);
 
@@ -34,6 +41,8 @@ export async function startFlows({ acidic, concurrency = 20, ...options }: FlowO
       return dispatch(job, signal);
     }
   }
+
+  for (const decorate of decorators) decorate(FlowProcessor);
 
   @Processor('plain', { concurrency })
   class PlainProcessor extends WorkerHost {

@@ -1,0 +1,76 @@
+import net from 'node:net';
+import { createDatabase, eventually, onCleanup } from '../support/index.js';
+import { startFlows } from './flows.js';
+
+/** A proxy that reads Postgres's wire protocol, and notes the statements of each round trip. */
+async function recordRoundTrips(url: string) {
+  const target = new URL(url);
+  const trips: string[] = [];
+  const server = net.createServer((client) => {
+    const upstream = net.connect(Number(target.port), target.hostname);
+    for (const socket of [client, upstream]) socket.setNoDelay().on('error', () => {});
+    client.pipe(upstream).pipe(client);
+    const prepared = new Map<string, string>();
+    let [buffer, isStarted, trip] = [Buffer.alloc(0), false, [] as string[]];
+    client.on('data', (chunk) => {
+      buffer = Buffer.concat([buffer, chunk]);
+      // The first message alone has no type.
+      for (let head = Number(isStarted); buffer.length >= head + 4; head = 1) {
+        const end = head + buffer.readInt32BE(head);
+        if (buffer.length < end) break;
+        const type = isStarted ? String.fromCharCode(buffer[0]!) : '';
+        const [first = '', second = ''] = buffer.toString('utf8', head + 4, end).split('\0');
+        if (type === 'P') prepared.set(first, second);
+        if (type === 'B' || type === 'Q')
+          trip.push(summarize(type === 'B' ? prepared.get(second)! : first));
+        if (type === 'S' || type === 'Q') trips.push(trip.splice(0).join('; '));
+        [buffer, isStarted] = [buffer.subarray(end), true];
+      }
+    });
+  });
+  await new Promise<void>((resolve) => server.listen(0, '127.0.0.1', resolve));
+  onCleanup(() => void server.close());
+  const proxied = Object.assign(new URL(url), {
+    host: `127.0.0.1:${(server.address() as net.AddressInfo).port}`,
+  });
+  return { trips, url: proxied.href };
+}
+
+function summarize(sql: string): string {
+  if (sql.includes('pg_try_advisory_lock')) return 'lock or unlock';
+  const writes = [...sql.matchAll(/(INSERT INTO|UPDATE) (?:"job_contracts"\.)?"?(\w+)/g)];
+  return writes.map(([, verb, table]) => `${verb} ${table}`).join(' + ') || sql;
+}
+
+it('takes two round trips a step, and four that concurrent jobs share', async () => {
+  const database = await createDatabase();
+  const { trips, url } = await recordRoundTrips(database.url);
+  const options = {
+    outbox: { relay: false },
+    retention: false as const,
+    locks: { sessionTimeout: '1h' },
+  };
+  const f = await startFlows({ database, typeorm: { url }, options });
+  trips.length = 0;
+
+  await f.run(
+    async () => {
+      for (const name of ['a', 'b', 'c'])
+        await f.workflow.step(name, () => f.notes.insert({ text: name }));
+    },
+    { jobId: 'j1' },
+  );
+
+  await eventually(() =>
+    expect(trips).toEqual([
+      'lock or unlock',
+      'INSERT INTO runs',
+      ...['a', 'b', 'c'].flatMap((step) => [
+        `BEGIN; SET LOCAL application_name = 'job|flows|j1|${step}'; INSERT INTO notes`,
+        'INSERT INTO steps; COMMIT',
+      ]),
+      'INSERT INTO steps + UPDATE runs',
+      'lock or unlock',
+    ]),
+  );
+});

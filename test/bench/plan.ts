@@ -1,0 +1,88 @@
+import type { SideSpec } from './protocol.js';
+
+export interface Side extends SideSpec {
+  title: string;
+  /** Pieces of work in one round, where the comparison's own number does not suit. */
+  count?: number;
+}
+
+/** The first side is set against each of the others. */
+export interface Comparison {
+  count: number;
+  sides: Side[];
+}
+
+export interface Measurement extends SideSpec {
+  title: string;
+  count: number;
+}
+
+const ours: Side = { title: '@Acidic, 3 steps', workload: 'threeSteps' };
+const bare: Side = { title: '3 bare transactions', workload: 'threeTransactions' };
+const both = (spec: Partial<SideSpec>) => [ours, bare].map((side) => ({ ...side, ...spec }));
+
+export const comparisons: Record<string, Comparison> = {
+  steps: { count: 3000, sides: [ours, bare] },
+  dbos: {
+    count: 3000,
+    sides: [
+      ours,
+      { title: 'DBOS, from its queue', workload: 'dbosQueued', count: 1000 },
+      { title: 'DBOS, called with no queue', workload: 'dbosDirect', count: 1000 },
+    ],
+  },
+  'no-steps': {
+    count: 6000,
+    sides: [
+      { title: '@Acidic, no steps', workload: 'noSteps' },
+      { title: '1 bare transaction', workload: 'oneTransaction' },
+    ],
+  },
+  contracts: {
+    count: 30_000,
+    sides: [
+      { title: 'empty job, 2 contracts', workload: 'emptyWithContracts' },
+      { title: 'empty bare job', workload: 'empty' },
+    ],
+  },
+  locks: {
+    count: 60_000,
+    sides: [
+      { title: 'withLock', workload: 'withLock' },
+      { title: 'lock and unlock on a pool', workload: 'poolLock', count: 20_000 },
+    ],
+  },
+  outbox: {
+    count: 5000,
+    sides: [
+      { title: 'outbox.add', workload: 'outboxAdd' },
+      { title: 'transaction, then queue.add', workload: 'queueAdd' },
+    ],
+  },
+  'postgres-backend': { count: 1500, sides: both({ backend: 'postgres' }) },
+  'concurrency-1': { count: 800, sides: both({ concurrency: 1 }) },
+  'stored-runs': {
+    count: 3000,
+    sides: [
+      { ...ours, title: 'with 1,000,000 stored runs', storedRuns: 1_000_000 },
+      { ...ours, title: 'with none' },
+    ],
+  },
+  processes: {
+    count: 4000,
+    sides: [4, 2, 1].map((processes) => ({
+      ...ours,
+      title: `worker processes: ${processes}`,
+      processes,
+    })),
+  },
+};
+
+export const measurements: Record<string, Measurement> = {
+  latency: { title: 'From commit to handler', workload: 'commitToHandler', count: 1000 },
+  'hand-over': { title: 'Hand-over of a contended lock', workload: 'handOver', count: 200 },
+  wire: { title: 'Per step of a 3-step job', workload: 'wireCounts', count: 3000 },
+  'for-each': { title: 'forEach', workload: 'forEach', count: 100_000 },
+  heap: { title: 'Heap', workload: 'heap', count: 100_000 },
+  operations: { title: 'At 1,000,000 runs', workload: 'operations', count: 1_000_000 },
+};

@@ -9,7 +9,6 @@ import type { Ambient } from './ambient.js';
 import { cancel, discard } from './cancel-statement.js';
 import { cursorStream, logStream, type StreamArguments } from './cursor-stream.js';
 import { Lane } from './lane.js';
-import type { OpenTransaction } from './open-transaction.js';
 import { OwnTransaction } from './own-transaction.js';
 import { queryThrough, type RunnerQuery } from './query-through.js';
 import { labelStatement } from './transaction-label.js';
@@ -25,12 +24,15 @@ const CONTROL =
 export class PlainRunner {
   private own: OwnTransaction | undefined;
   private lane: Lane | undefined;
+  /** That of the work which created the runner, and so has to release it. */
+  private readonly fence: Fence | undefined;
   private stopListening: (() => void) | undefined;
 
   constructor(
     private readonly ambient: Ambient,
     private readonly runner: QueryRunner,
   ) {
+    this.fence = ambient.fence.get();
     const { query, stream, release } = runner as unknown as {
       query: RunnerQuery;
       stream: (...args: StreamArguments) => Promise<Readable>;
@@ -52,7 +54,7 @@ export class PlainRunner {
     });
   }
 
-  get transaction(): OpenTransaction | undefined {
+  get transaction(): OwnTransaction | undefined {
     return this.own?.isOpen ? this.own : undefined;
   }
 
@@ -68,11 +70,11 @@ export class PlainRunner {
 
   private inTurn<T>(use: (client: pg.ClientBase) => Promise<T>): Promise<T> {
     // Work that is cut off may never come back to release its runner.
-    this.stopListening ??= this.ambient.fence.get()?.onClose(() => void this.runner.release());
+    this.stopListening ??= this.fence?.onClose(() => void this.runner.release());
     return (this.lane ??= new Lane()).run(async () => {
       this.own?.throwIfAborted();
       if (this.runner.isReleased) {
-        throw this.ambient.fence.get()?.reason ?? new QueryRunnerAlreadyReleasedError();
+        throw this.fence?.reason ?? new QueryRunnerAlreadyReleasedError();
       }
       return use((await this.runner.connect()) as pg.ClientBase);
     });
@@ -85,7 +87,7 @@ export class PlainRunner {
 
   private async sendForUser(statement: Statement): Promise<pg.QueryResult> {
     const { text } = statement;
-    const own = this.own?.isOpen ? this.own : undefined;
+    const own = this.transaction;
     if (text === 'ROLLBACK' && own) return this.end(own, text);
     // Before the wait for a connection, which work that is cut off has no use for.
     this.ambient.fence.get()?.throwIfClosed();

@@ -76,7 +76,7 @@ describe('the ambient transaction', () => {
   it('refuses a timer that writes after the end, and names outside', async () => {
     const ended = gate();
     const later = (work: () => Promise<unknown>) =>
-      new Promise((resolve) => setTimeout(() => resolve(ended.wait().then(work))));
+      new Promise<any>((resolve) => setTimeout(() => resolve(ended.wait().then(work))));
     const { refused, allowed } = await tx.run(() => ({
       refused: later(() => write('late')).catch((error) => error),
       allowed: later(() => tx.outside(() => write('outside'))),

@@ -113,7 +113,9 @@ it("keeps TypeORM's logger and subscribers working", async () => {
   const statements: string[] = [];
   const logger = { logQuery: (text: string) => statements.push(text.split(' ')[0] ?? '') };
   const app = await startApp({
-    typeorm: { logger: { ...logger, logQueryError: ignore, logSchemaBuild: ignore } as Logger },
+    typeorm: {
+      logger: { ...logger, logQueryError: ignore, logSchemaBuild: ignore } as unknown as Logger,
+    },
   });
   const { tx, db, notes, write } = toolsOf(app);
   statements.length = 0;

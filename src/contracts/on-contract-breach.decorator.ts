@@ -17,10 +17,11 @@ export interface BreachSubscription {
 
 export const breachMetadata = new ProcessorMetadata<BreachSubscription>('OnContractBreach');
 
-/** Marks a method that hears of this processor's breaches: all, or those of one contract class. */
-export function OnContractBreach(contract?: ContractClass): MethodDecorator;
+// This overload comes first, or the function's parameter would get no type.
 /** Gives a processor class a function that hears of its breaches. */
 export function OnContractBreach(handler: BreachHandler): ClassDecorator;
+/** Marks a method that hears of this processor's breaches: all, or those of one contract class. */
+export function OnContractBreach(contract?: ContractClass): MethodDecorator;
 /** `@OnContractBreach` on a method, without parentheses. */
 export function OnContractBreach(
   target: object,

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Processor } from '@nestjs/bullmq';
 import { Scope } from '@nestjs/common';
 import { DiscoveryService } from '@nestjs/core';
-import type { Worker } from 'bullmq';
+import { DelayedError, type Worker } from 'bullmq';
 import {
   Acidic,
   Contract,
@@ -12,10 +12,10 @@ import {
   TimeoutContract,
 } from '../../src/index.js';
 import { describeEachBackend, eventually, gate, type TestApp } from '../support/index.js';
-import { toolsOf } from '../transactions/support.js';
+import { ignore, toolsOf } from '../transactions/support.js';
 import { aborted, add, forever, Scripted, startScripted } from './scripted.js';
 
-@Processor('singleton')
+@Processor('singleton', { lockRenewTime: 200 })
 @Exclusive({ key: (job) => `${job.queueName} ${job.id}` })
 @Contract(new TimeoutContract({ max: 20, jobNames: ['limited'], queues: ['*'] }))
 class Singleton extends Scripted {}
@@ -62,11 +62,17 @@ describeEachBackend('the signal of a job', (backend) => {
     });
 
     it("aborts when BullMQ's lock is lost", async () => {
-      const { id, reason } = await start();
+      worker().on('error', ignore);
+      let reason: unknown;
 
-      worker().emit('lockRenewalFailed', [id]);
+      await add(app, queue, async (job, signal, token) => {
+        // Gives up the lock and goes on, so that its next renewal fails.
+        await job.moveToDelayed(Date.now() + 3_600_000, token);
+        reason = await aborted(signal);
+        throw new DelayedError();
+      });
 
-      expect(await reason).toContain('lost its lock');
+      await eventually(() => expect(reason).toContain('lost its lock'));
     });
 
     it('aborts when its advisory lock is lost', async () => {

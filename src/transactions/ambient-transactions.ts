@@ -9,6 +9,7 @@ import { checkIsolation, type IsolationLevel } from './isolation.js';
 import { JoinedRunner } from './joined-runner.js';
 import type { OpenTransaction } from './open-transaction.js';
 import { PlainRunner } from './plain-runner.js';
+import { guardPools } from './pool-guard.js';
 import { PooledConnection } from './pooled-connection.js';
 import { dataSourceOf } from './query-through.js';
 import { Scope } from './scope.js';
@@ -46,6 +47,7 @@ export class AmbientTransactions {
       return this.watch(runner, new PlainRunner(this.ambient, runner));
     };
     this.hookTransactionMethod(dataSource.manager);
+    guardPools(dataSource);
     return (this.createPlainRunner = original);
   }
 

@@ -10,6 +10,7 @@ const USAGE = `Usage: npm run test:chaos -- [options]
   --short           100 workflows and 7 faults on each backend, in place of 10,000 and 200
   --workflows <n>   the least number of workflows
   --faults <n>      the number of faults, at least 7
+  --minutes <n>     ends the faults and the requests of each run after this long
   --seed <text>     repeats the requests and the schedule of an earlier run
   --only <run>      redis, postgres or control`;
 
@@ -19,13 +20,22 @@ const FULL = { workflows: 10_000, faults: 200 };
 function readPlans(): Plan[] {
   const text = { type: 'string' } as const;
   const { values } = parseArgs({
-    options: { short: { type: 'boolean' }, workflows: text, faults: text, seed: text, only: text },
+    options: {
+      short: { type: 'boolean' },
+      workflows: text,
+      faults: text,
+      minutes: text,
+      seed: text,
+      only: text,
+    },
   });
   const { short, seed = String(randomInt(1e6)), only } = values;
   const defaults = short ? SHORT : FULL;
   const size = {
     workflows: checkInteger('--workflows', values.workflows ?? defaults.workflows, 1),
     faults: checkInteger('--faults', values.faults ?? defaults.faults, SHORT.faults),
+    minutes:
+      values.minutes === undefined ? undefined : checkInteger('--minutes', values.minutes, 1),
   };
   if (only !== undefined) checkOneOf('--only', only, ['redis', 'postgres', 'control']);
 

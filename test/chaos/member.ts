@@ -53,12 +53,15 @@ export class Member {
   }
 
   /** Nothing restarts a process that the schedule did not kill: such a death fails the run. */
-  throwIfDead(): void {
+  async throwIfDead(): Promise<void> {
     if (this.state !== 'up') return;
     try {
       process.kill(this.process.pid, 0);
     } catch {
-      throw new Error(`The ${this.name} died by itself:\n${this.process.output.slice(-3000)}`);
+      const { code, signal } = await this.process.exited();
+      throw new Error(
+        `The ${this.name} ended (${signal ?? code}), and no fault had killed it:\n${this.process.output.slice(-3000)}`,
+      );
     }
   }
 

@@ -20,6 +20,8 @@ export interface Plan {
   /** Both are the least: requests keep coming until the last fault has hit. */
   workflows: number;
   faults: number;
+  /** After this long the faults and the requests end, however many there have been. */
+  minutes?: number;
 }
 
 export type Outcome = Awaited<ReturnType<ChaosRun['perform']>>;
@@ -58,9 +60,11 @@ class ChaosRun {
     const flowing = traffic.run().catch(this.fail);
     const progress = setInterval(() => this.showProgress(), PROGRESS_EVERY_MS);
     let leftovers: Findings;
+    let wasCutShort: boolean;
     try {
       await this.injectFaults();
-      await this.until(() => traffic.committed >= this.plan.workflows);
+      await this.until(() => traffic.committed >= this.plan.workflows || this.isTimeUp);
+      wasCutShort = this.isTimeUp;
       traffic.isFeeding = false;
       await Promise.all(this.recoveries);
       leftovers = await this.drain();
@@ -77,6 +81,7 @@ class ChaosRun {
       ...(await measure(world)),
       workflows: traffic.committed,
       notCommitted: traffic.sent - traffic.committed,
+      wasCutShort,
       hits: this.hits,
       misses: this.misses,
       seconds: this.seconds,
@@ -91,8 +96,8 @@ class ChaosRun {
     for (const [index, kind] of scheduleOf(plan).entries()) {
       // Spread over the work, and with some progress between any two.
       const due = Math.max(finishedBefore + 1, (plan.workflows * index) / plan.faults);
-      await this.until(() => traffic.finished >= due);
-      if (traffic.isStuck) return;
+      await this.until(() => traffic.finished >= due || this.isTimeUp);
+      if (traffic.isStuck || this.isTimeUp) return;
       const random = new Random(`${plan.seed}/fault/${index}`);
       await sleep(random.int(0, 100));
       for (let misses = 1; !(await FAULTS[kind]({ world, random, inBackground })); misses++) {
@@ -121,13 +126,17 @@ class ChaosRun {
     });
   }
 
-  /** Gives up when no workflow finishes any more; the audit then says what is missing. */
+  /** Gives up when no workflow moves any more; the audit then says what is missing. */
   private async until(isMet: () => boolean | Promise<boolean>): Promise<void> {
     while (!this.failure && !(await isMet()) && !this.traffic.isStuck) await sleep(50);
     if (this.failure) throw this.failure;
   }
 
   private readonly fail = (error: Error) => void (this.failure ??= error);
+
+  private get isTimeUp(): boolean {
+    return this.seconds >= (this.plan.minutes ?? Infinity) * 60;
+  }
 
   private get seconds(): number {
     return Math.round((performance.now() - this.startedAt) / 1000);

@@ -4,8 +4,9 @@ import { transferOf } from './workload.js';
 import type { World } from './world.js';
 
 const BACKLOG = 150;
-const BATCH = 30;
-const TICK_MS = 100;
+const BATCH = 50;
+const TICK_MS = 200;
+const MOST_EFFECTS_PER_REQUEST = 20;
 /** Well above the longest recovery, which is the outbox's lease of 10 s. */
 export const STUCK_AFTER_MS = 60_000;
 
@@ -15,6 +16,7 @@ export class Traffic {
   committed = 0;
   finished = 0;
   isFeeding = true;
+  private effects = 0;
   private isStopped = false;
   private movedAt = performance.now();
   private batch: { producer: WorkerProcess; answers: number } | undefined;
@@ -37,7 +39,7 @@ export class Traffic {
   /** Until `stop`. Rejects if a process dies by itself. */
   async run(): Promise<void> {
     while (!this.isStopped) {
-      for (const member of this.world.members) member.throwIfDead();
+      for (const member of this.world.members) await member.throwIfDead();
       // Postgres is down now and then.
       if (await this.count().catch(() => false)) this.feed();
       await sleep(TICK_MS);
@@ -49,11 +51,17 @@ export class Traffic {
   }
 
   async count(): Promise<boolean> {
-    const [counts] = await this.world.database.sql<{ committed: number; finished: number }>(
+    const [counts] = await this.world.database.sql<
+      Record<'committed' | 'finished' | 'effects', number>
+    >(
       `SELECT (SELECT count(*) FROM requests)::int AS committed,
-              (SELECT count(DISTINCT request) FROM effects WHERE name = 'receipt')::int AS finished`,
+              (SELECT count(DISTINCT request) FROM effects WHERE name = 'receipt')::int AS finished,
+              (SELECT count(*) FROM effects)::int AS effects`,
     );
-    if (counts?.finished !== this.finished) this.movedAt = performance.now();
+    // Any step is progress, since a slow machine finishes few workflows. Endless repeats are none.
+    const { effects = 0, committed = 0 } = counts ?? {};
+    if (effects > this.effects && effects <= committed * MOST_EFFECTS_PER_REQUEST)
+      this.movedAt = performance.now();
     Object.assign(this, counts);
     return true;
   }

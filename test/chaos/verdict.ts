@@ -18,7 +18,8 @@ export function judge(plan: Plan, outcome: Outcome): string[] {
   for (const line of lines) console.log(`  ${line}`);
 
   const problems = [...hits].flatMap(([kind, hit]) => (hit ? [] : [`"${kind}" never fired.`]));
-  if (workflows < plan.workflows || faults < plan.faults)
+  if (outcome.wasCutShort) console.log('  --minutes ended the run before it reached its size.');
+  else if (workflows < plan.workflows || faults < plan.faults)
     problems.push('The run got stuck before its end.');
   if (plan.isControl) {
     if (count('repeated') === 0)

@@ -37,8 +37,8 @@ export async function startFlows({
       super();
     }
 
-    process(job: Job, _token: string, signal: AbortSignal) {
-      return dispatch(job, signal);
+    process(job: Job, _token?: string, signal?: AbortSignal) {
+      return dispatch(job, signal!);
     }
   }
 
@@ -46,8 +46,8 @@ export async function startFlows({
 
   @Processor('plain', { concurrency })
   class PlainProcessor extends WorkerHost {
-    process(job: Job, _token: string, signal: AbortSignal) {
-      return dispatch(job, signal);
+    process(job: Job, _token?: string, signal?: AbortSignal) {
+      return dispatch(job, signal!);
     }
   }
 

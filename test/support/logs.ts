@@ -1,3 +1,4 @@
+import { format } from 'node:util';
 import type { LoggerService, LogLevel } from '@nestjs/common';
 
 export interface LogEntry {
@@ -12,7 +13,7 @@ const listeners = new Set<LogEntry[]>();
 const record =
   (level: LogLevel) =>
   (message: unknown, ...details: unknown[]) => {
-    if (process.env.TEST_LOGS) console.error(level, message, ...details);
+    if (process.env.TEST_LOGS) process.stderr.write(`${format(level, message, ...details)}\n`);
     const isPlain = typeof message === 'object' && !(message && 'stack' in message);
     const text = isPlain ? JSON.stringify(message) : String(message);
     for (const entries of listeners) entries.push({ level, message: text, details });

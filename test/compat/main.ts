@@ -1,5 +1,5 @@
 // Installs the package into applications outside the checkout and runs jobs in them.
-// `npm run test:compat -- lowest` picks stacks by name.
+// `npm run test:compat -- previous` picks stacks by name.
 import fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import path from 'node:path';

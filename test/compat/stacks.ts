@@ -24,13 +24,16 @@ const current = Object.fromEntries(
   [...peers, ...others].map((name) => [name, manifest.devDependencies[name] ?? '*']),
 );
 
-// Read from the peer ranges, so that they cannot promise more than is tested.
-const lowest = Object.fromEntries(
-  Object.entries(manifest.peerDependencies).map(([name, range]) => [
-    name,
-    /\d+\.\d+\.\d+/.exec(range)?.[0] ?? range,
-  ]),
-);
+/** Read from the peer ranges, so that they cannot promise more than is tested. */
+function lowestPeers(major: 'older' | 'newer'): Versions {
+  const lowest = Object.fromEntries(
+    Object.entries(manifest.peerDependencies).map(([name, range]) => [
+      name,
+      range.match(/\d+\.\d+\.\d+/g)?.at(major === 'older' ? 0 : -1) ?? range,
+    ]),
+  );
+  return { ...lowest, '@nestjs/testing': lowest['@nestjs/core'] ?? '*' };
+}
 
 const jest = { jest: '^29.7.0', 'ts-jest': '^29.2.0', '@types/jest': '^29.5.0' };
 
@@ -41,6 +44,13 @@ export const stacks: Stack[] = [
     from: 'tarball',
     compilerOptions: { module: 'NodeNext' },
     dependencies: current,
+  },
+  {
+    name: 'current-lowest',
+    type: 'module',
+    from: 'tarball',
+    compilerOptions: { module: 'NodeNext' },
+    dependencies: { ...current, ...lowestPeers('newer'), '@nestjs/typeorm': '12.0.0' },
   },
   {
     name: 'previous',
@@ -64,14 +74,13 @@ export const stacks: Stack[] = [
     },
   },
   {
-    name: 'lowest',
+    name: 'previous-lowest',
     type: 'commonjs',
     from: 'tarball',
     // This implies the old module resolution, which ignores `exports`.
     compilerOptions: { module: 'CommonJS' },
     dependencies: {
-      ...lowest,
-      '@nestjs/testing': lowest['@nestjs/core'] ?? '*',
+      ...lowestPeers('older'),
       '@nestjs/typeorm': '11.0.0',
       '@types/node': '^20.19.0',
       typescript: '~5.7.0',

@@ -41,6 +41,7 @@ export default defineConfig(
       ),
     },
   },
+  { files: ['**/*.cjs'], languageOptions: { globals: { __dirname: 'readonly' } } },
   {
     files: ['**/*.ts'],
     extends: [tseslint.configs.recommended],

@@ -50,6 +50,7 @@ export default defineConfig(
         'error',
         { argsIgnorePattern: '^_', varsIgnorePattern: '^_', ignoreRestSiblings: true },
       ],
+      'prefer-const': ['error', { destructuring: 'all' }],
       'no-warning-comments': ['error', { terms: ['todo', 'fixme'] }],
       'no-restricted-syntax': [
         'error',

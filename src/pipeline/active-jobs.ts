@@ -12,7 +12,8 @@ const CLEAN_UP_MS = 5000;
 @Injectable()
 export class ActiveJobs {
   readonly workers = new Set<Worker>();
-  readonly attempts = new Set<JobAttempt>();
+  /** No Set: one with this much turnover keeps finished jobs alive through the next collection. */
+  readonly attempts: JobAttempt[] = [];
   private readonly afterwork = new Set<Promise<void>>();
   private readonly logger = new Logger('JobContracts');
   private readonly timeout: number;
@@ -23,6 +24,11 @@ export class ActiveJobs {
     this.timeout = toMilliseconds('The option shutdownTimeout', shutdownTimeout, {
       max: MAX_TIMER_MS,
     });
+  }
+
+  forget(attempt: JobAttempt): void {
+    const index = this.attempts.indexOf(attempt);
+    if (index >= 0) this.attempts.splice(index, 1);
   }
 
   /** `work` must not reject. */
@@ -37,14 +43,14 @@ export class ActiveJobs {
       Promise.all(this.afterwork),
     );
     if (await settlesWithin(drained, this.timeout)) return;
-    if (this.attempts.size === 0) return;
+    if (this.attempts.length === 0) return;
     this.logger.warn(
-      `Jobs that still run after shutdownTimeout are told to stop: ${this.attempts.size}.`,
+      `Jobs that still run after shutdownTimeout are told to stop: ${this.attempts.length}.`,
     );
     const reason = Object.assign(new Postponement(0), {
       message: 'The application is shutting down.',
     });
-    for (const { fence } of this.attempts) fence.close(reason);
+    for (const { fence } of [...this.attempts]) fence.close(reason);
     await settlesWithin(drained, CLEAN_UP_MS);
   }
 }

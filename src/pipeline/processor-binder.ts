@@ -9,8 +9,8 @@ import { ActiveJobs } from './active-jobs.js';
 import { JobContractsInterceptor, type Pipeline } from './job-contracts.interceptor.js';
 import { OutcomeStage } from './outcome.stage.js';
 import { type FoundProcessor, ProcessorFinder } from './processor-finder.js';
+import { takesSignal } from './takes-signal.js';
 
-/** BullMQ passes its signal only to a function that declares all three parameters. */
 export type JobHandler = (job: Job, token?: string, signal?: AbortSignal) => Promise<unknown>;
 
 interface Host {
@@ -50,14 +50,16 @@ export class ProcessorBinder {
   private wrapProcess({ instance }: FoundProcessor, pipeline: Pipeline): JobHandler {
     const host = instance as Host;
     const process = (host[UNWRAPPED] ??= host.process);
-    return (host.process = (job, token, signal) =>
-      this.run(pipeline, new JobAttempt(job, token, host), process, signal));
+    const wantsSignal = takesSignal(process);
+    // With a third parameter declared, BullMQ would make a signal for every job. See `followCancellations`.
+    return (host.process = (job, token, ...[signal]) =>
+      this.run(pipeline, new JobAttempt(job, token, host), process, wantsSignal, signal));
   }
 
   private scopedHandler(processor: FoundProcessor, pipeline: Pipeline): JobHandler {
-    return async (job, token, signal) => {
+    return async (job, token) => {
       const { host, contextId } = await buildForJob(processor, job);
-      return this.run(pipeline, new JobAttempt(job, token, host, contextId), host.process, signal);
+      return this.run(pipeline, new JobAttempt(job, token, host, contextId), host.process, true);
     };
   }
 
@@ -65,20 +67,23 @@ export class ProcessorBinder {
     pipeline: Pipeline,
     attempt: JobAttempt,
     process: JobHandler,
+    wantsSignal: boolean,
     cancellation?: AbortSignal,
   ): Promise<unknown> {
     const { job, token, fence, processor } = attempt;
     const cancel = (): void => fence.abort(cancellation?.reason);
     if (cancellation?.aborted) cancel();
     cancellation?.addEventListener('abort', cancel);
-    this.active.attempts.add(attempt);
+    this.active.attempts.push(attempt);
     this.onAttempt?.(attempt);
     try {
       return await detached(() =>
-        pipeline(attempt, () => process.call(processor, job, token, fence.signal)),
+        pipeline(attempt, () =>
+          process.call(processor, job, token, wantsSignal ? fence.signal : undefined),
+        ),
       );
     } finally {
-      this.active.attempts.delete(attempt);
+      this.active.forget(attempt);
       cancellation?.removeEventListener('abort', cancel);
     }
   }
@@ -86,6 +91,7 @@ export class ProcessorBinder {
   private adopt(worker: Worker, processor: FoundProcessor, handle: JobHandler): void {
     this.active.workers.add(worker);
     if (processor.isRequestScoped) replaceHandler(worker, processor, handle);
+    this.followCancellations(worker);
     // Another worker will run these jobs, and this one can no longer complete them.
     worker.on('lockRenewalFailed', (ids) => {
       for (const id of ids) worker.cancelJob(id, 'BullMQ has lost its lock on the job.');
@@ -96,6 +102,20 @@ export class ProcessorBinder {
         processor.isRequestScoped ? (await buildForJob(processor, job)).host : processor.instance;
       this.active.track(this.outcome.afterFailedEvent(processor, instance, job, error));
     });
+  }
+
+  /** Points the worker's two ways to cancel at the signals that we make. */
+  private followCancellations(worker: Worker): void {
+    const abort = (id: string | undefined, reason: string | undefined): boolean => {
+      const attempts = this.active.attempts.filter(
+        // The token starts with the id of the worker that fetched the job.
+        ({ job, token }) => token?.startsWith(worker.id) && (id === undefined || job.id === id),
+      );
+      for (const { fence } of attempts) fence.abort(reason);
+      return attempts.length > 0;
+    };
+    worker.cancelJob = (id, reason) => abort(id, reason);
+    worker.cancelAllJobs = (reason) => void abort(undefined, reason);
   }
 }
 
@@ -128,8 +148,8 @@ async function buildForJob(
 }
 
 /**
- * For a request-scoped processor, @nestjs/bullmq builds each instance out of our sight and drops
- * BullMQ's signal. So the worker is given our handler instead, before it has fetched a job.
+ * For a request-scoped processor, @nestjs/bullmq builds each instance out of our sight.
+ * So the worker is given our handler instead, before it has fetched a job.
  */
 function replaceHandler(
   worker: Worker,
@@ -143,5 +163,5 @@ function replaceHandler(
     );
   }
   const processFn = moduleRef.get(ProcessorDecoratorService, { strict: false }).decorate(handle);
-  Object.assign(worker, { processFn, processorAcceptsSignal: true });
+  Object.assign(worker, { processFn });
 }

@@ -36,6 +36,7 @@ export class JobContractsLifecycle implements OnModuleInit, OnModuleDestroy {
     this.transactions.install();
     try {
       await (this.options.migrations === 'verify' ? verifyMigrations : migrate)(this.database);
+      await this.database.withConnection((client) => this.database.cache.turnOnIfDirect(client));
       await this.binder.bindAll();
     } catch (error) {
       this.transactions.isRetired = true;

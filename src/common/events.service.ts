@@ -32,6 +32,11 @@ export class JobContractsEvents {
     return () => void this.listeners[name].delete(listener);
   }
 
+  /** @internal Lets a hot path skip making an event that nobody hears. */
+  isHeard(name: EventName): boolean {
+    return this.listeners[name].size > 0;
+  }
+
   /** @internal */
   emit<Name extends EventName>(name: Name, event: JobContractsEventMap[Name]): void {
     for (const listener of this.listeners[name]) {

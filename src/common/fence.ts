@@ -77,8 +77,18 @@ export class Fence {
     return new Promise<T>((resolve, reject) => {
       this.throwIfClosed();
       const stopListening = this.onClose(reject);
-      const result = new Promise<T>((settle) => settle(work()));
-      void result.then(resolve, reject).then(stopListening);
+      const fail = (error: unknown): void => {
+        stopListening();
+        reject(error);
+      };
+      try {
+        Promise.resolve(work()).then((value) => {
+          stopListening();
+          resolve(value);
+        }, fail);
+      } catch (error) {
+        fail(error);
+      }
     });
   }
 }

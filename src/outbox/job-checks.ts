@@ -7,7 +7,8 @@ const MAX_INT32 = 2 ** 31 - 1;
 /** Reaches the checks that BullMQ makes when a job is added, without adding one. */
 class UnsentJob extends Job {
   validate(json: string): void {
-    this.validateOptions({ ...this.asJSON(), data: json });
+    // The size of the data is all that it reads of its argument.
+    this.validateOptions({ data: json } as ReturnType<Job['asJSON']>);
   }
 }
 

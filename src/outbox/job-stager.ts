@@ -71,11 +71,8 @@ function toRow(queue: Queue, { name, data, opts = {} }: JobToStage, maxDataBytes
   const { uniqueBy, jobId = newJobId(), ...given } = opts;
   // The time of staging is the job's creation time. So a delay ends at the same moment however
   // late the job is relayed, and a second delivery is the same job to @Acidic.
-  const options = {
-    ...queue.defaultJobOptions,
-    ...given,
-    timestamp: given.timestamp ?? Date.now(),
-  };
+  const options = Object.assign({}, queue.defaultJobOptions, given);
+  options.timestamp ??= Date.now();
   // Delays are often computed, and BullMQ's Postgres backend takes whole numbers only.
   if (typeof options.delay === 'number') options.delay = Math.max(0, Math.ceil(options.delay));
   const trace = captureTrace();
@@ -91,7 +88,7 @@ function toRow(queue: Queue, { name, data, opts = {} }: JobToStage, maxDataBytes
         'Store the data and pass its id, or raise the option.',
     );
   }
-  checkJob(queue, name, json, { ...options, jobId });
+  checkJob(queue, name, json, Object.assign({}, options, { jobId }));
   return {
     queue: queue.name,
     name,

@@ -1,6 +1,7 @@
 import { Injectable } from '@nestjs/common';
 import type { JobsOptions, Queue } from 'bullmq';
 import type { EntityManager } from 'typeorm';
+import type { EnvelopedOptions } from '../common/job-envelope.js';
 import { checkArray, checkKeys } from '../common/option-checks.js';
 import { JobStager } from './job-stager.js';
 
@@ -56,13 +57,14 @@ export class OutboxService {
     checkArray('The jobs of addBulk', jobs);
     checkKeys('OutboxService.addBulk', options, ['manager']);
     let { manager } = options;
-    const rows = jobs.map(({ name, data, opts: { manager: own, ...opts } = {} }) => {
+    // Options that were copied from a running job must not make this one its stand-in.
+    const rows = jobs.map(({ name, data, opts: given = {} }) => {
+      const { manager: own, jobContracts: _, ...opts }: OutboxJobOptions & EnvelopedOptions = given;
       if (own && manager && own !== manager) {
         throw new TypeError('The jobs of one addBulk name different managers. Stage them apart.');
       }
       manager ??= own;
-      // Options that were copied from a running job must not make this one its stand-in.
-      return this.stager.prepare({ queue, name, data, opts: { ...opts, jobContracts: undefined } });
+      return this.stager.prepare({ queue, name, data, opts });
     });
     const ids = await this.stager.stage(rows, manager);
     return rows.map(({ jobId }, index) =>

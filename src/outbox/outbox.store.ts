@@ -26,8 +26,6 @@ export interface UndeliveredRow {
 
 type Send = <Row>(statement: Statement) => Promise<Row[]>;
 
-// Losing a lease in a crash of Postgres only means a second delivery, so it need not wait for the disk.
-const WITHOUT_FLUSH = [{ text: `SELECT set_config('synchronous_commit', 'off', true)` }];
 const COLUMNS = 'queue, job_name, job_id, job_data, job_options, unique_key';
 
 /** The SQL of the tables `outbox` and `outbox_keys`. */
@@ -73,17 +71,17 @@ export class OutboxStore {
    * other; and a lease, unlike a row lock, holds no connection while the queue is called.
    */
   async claim(queue: string, limit: number, leaseMs: number): Promise<ClaimedRow[]> {
-    const rows = await this.database.query<ClaimedRow>(
-      `UPDATE ${this.outbox} SET available_at = now() + $3 * interval '1 ms'
+    // Losing a lease in a crash of Postgres only means a second delivery.
+    const rows = await this.database.send<ClaimedRow>([this.database.withoutFlush], {
+      text: `UPDATE ${this.outbox} SET available_at = now() + $3 * interval '1 ms'
        WHERE id = ANY (ARRAY(
          SELECT id FROM ${this.outbox}
          WHERE queue = $1 AND set_aside_at IS NULL AND available_at <= now()
          ORDER BY available_at, id LIMIT $2 FOR UPDATE SKIP LOCKED))
        RETURNING id, job_name AS name, job_id AS "jobId", job_data AS data, job_options AS options,
          (extract(epoch FROM clock_timestamp() - created_at) * 1000)::float8 AS "ageMs"`,
-      [queue, limit, leaseMs],
-      WITHOUT_FLUSH,
-    );
+      values: [queue, limit, leaseMs],
+    });
     return rows.sort((a, b) => Number(a.id) - Number(b.id));
   }
 
@@ -134,6 +132,7 @@ export class OutboxStore {
       return {
         text: `INSERT INTO ${this.outbox} (${COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6) ${returning}`,
         values: fields.map((field) => first[field]),
+        cache: this.database.cache,
       };
     }
     // Keys are taken in order, so that two bulks with the same keys cannot deadlock.

@@ -110,7 +110,7 @@ export class QueueCourier {
       rows.map(({ name, data, options, jobId }) => ({
         name,
         data: JSON.parse(data) as unknown,
-        opts: { ...(JSON.parse(options) as JobsOptions), jobId },
+        opts: Object.assign(JSON.parse(options) as JobsOptions, { jobId }),
       })),
     );
     // A Redis client sends what it holds when it reconnects. Keeping the lease until then stops

@@ -3,6 +3,7 @@ import type { DataSource } from 'typeorm';
 import { quote } from '../common/errors.js';
 import { invalidOption } from '../common/option-checks.js';
 import { ignore } from '../common/waiting.js';
+import { isStatementMissing, StatementCache } from './statement-cache.js';
 import { type LeadingStatement, sendTogether, type Statement } from './statement.js';
 
 export const DEFAULT_SCHEMA = 'job_contracts';
@@ -11,6 +12,7 @@ export const DEFAULT_SCHEMA = 'job_contracts';
 export class Database {
   /** The schema's name, quoted for SQL. */
   readonly schema: string;
+  readonly cache = new StatementCache();
   private found: DataSource | undefined;
 
   /** `findDataSource` is called on first use, since Nest may build this before the data source. */
@@ -26,15 +28,31 @@ export class Database {
   }
 
   /** One statement that commits on its own. TypeORM's logger is bypassed: values hold job data. */
-  async query<Row>(
-    text: string,
-    values?: Statement['values'],
-    leading: readonly LeadingStatement[] = [],
-  ): Promise<Row[]> {
-    const result = await this.withConnection((client) =>
-      sendTogether(client, leading, { text, values }),
-    );
-    return result.rows as Row[];
+  query<Row>(text: string, values?: Statement['values']): Promise<Row[]> {
+    return this.send([], { text, values });
+  }
+
+  /** Several statements in one round trip and one transaction. Resolves to the rows of the last. */
+  async send<Row>(leading: readonly LeadingStatement[], last: Statement): Promise<Row[]> {
+    const wasCaching = this.cache.isOn;
+    try {
+      return (await this.withConnection((client) => sendTogether(client, leading, last)))
+        .rows as Row[];
+    } catch (error) {
+      if (wasCaching && !this.cache.isOn && isStatementMissing(error))
+        return this.send(leading, last);
+      throw error;
+    }
+  }
+
+  /** Leads statements whose loss in a crash of Postgres does no harm, so they need not wait for the disk. */
+  get withoutFlush(): LeadingStatement {
+    return { text: `SELECT set_config('synchronous_commit', 'off', true)`, cache: this.cache };
+  }
+
+  /** Leads a statement that must use its indexes, so that it can be prepared while its table is small. */
+  get byIndex(): LeadingStatement {
+    return { text: `SELECT set_config('enable_seqscan', 'off', true)`, cache: this.cache };
   }
 
   /** Lends a connection of the application's pool. `use` must leave no transaction open. */

@@ -1,8 +1,14 @@
 import pg from 'pg';
+import type { StatementCache } from './statement-cache.js';
 
 export interface Statement {
   readonly text: string;
   readonly values?: readonly unknown[];
+  /**
+   * Set to have it prepared; its values must then be text. Only for statements whose plan cannot
+   * go stale: one that was made for a small table would go on scanning it when it has grown.
+   */
+  readonly cache?: StatementCache;
 }
 
 /** Statements that go ahead of another. Their values are sent as they are, so only text is allowed. */
@@ -16,6 +22,7 @@ interface QueryHooks extends pg.Submittable {
   prepare(connection: pg.Connection): void;
   handleDataRow(message: unknown): void;
   handleCommandComplete(message: unknown, connection: pg.Connection): void;
+  handleError(error: Error, connection: pg.Connection): void;
 }
 type QueryCallback = (error: Error | null, result: pg.QueryResult) => void;
 const Query = pg.Query as unknown as new (
@@ -30,7 +37,7 @@ class CombinedQuery extends Query {
 
   constructor(
     private readonly leading: readonly LeadingStatement[],
-    last: Statement,
+    private readonly last: Statement,
     private readonly onLeadingDone: (() => void) | undefined,
     callback: QueryCallback,
   ) {
@@ -42,12 +49,15 @@ class CombinedQuery extends Query {
   }
 
   override prepare(connection: pg.Connection): void {
-    for (const { text, values = [] } of this.leading) {
-      connection.parse({ name: '', text, types: [] }, true);
-      connection.bind({ values: [...values] }, true);
+    for (const statement of this.leading) {
+      bind(connection, statement);
       connection.execute({}, true);
     }
-    super.prepare(connection);
+    if (!this.last.cache?.isOn) return super.prepare(connection);
+    bind(connection, this.last as LeadingStatement);
+    connection.describe({ type: 'P' }, true);
+    connection.execute({}, true);
+    connection.sync();
   }
 
   override handleDataRow(message: unknown): void {
@@ -58,9 +68,21 @@ class CombinedQuery extends Query {
     if (this.answered === this.leading.length) super.handleCommandComplete(message, connection);
     else if (++this.answered === this.leading.length) this.onLeadingDone?.();
   }
+
+  override handleError(error: Error, connection: pg.Connection): void {
+    for (const { cache } of [...this.leading, this.last]) cache?.afterFailure(connection, error);
+    super.handleError(error, connection);
+  }
+}
+
+function bind(connection: pg.Connection, { text, values = [], cache }: LeadingStatement): void {
+  const name = cache?.isOn ? cache.prepare(connection, text) : '';
+  if (name === '') connection.parse({ name, text, types: [] }, true);
+  connection.bind({ statement: name, values: values as (string | null)[] }, true);
 }
 
 export function send(client: pg.ClientBase, statement: Statement): Promise<pg.QueryResult> {
+  if (statement.cache?.isOn) return sendTogether(client, [], statement);
   return client.query(statement.text, statement.values as unknown[] | undefined);
 }
 
@@ -68,20 +90,29 @@ export function send(client: pg.ClientBase, statement: Statement): Promise<pg.Qu
  * Sends `leading` and then `last` in one round trip, and resolves to the result of `last`, which
  * must be a single statement. This is how BEGIN and a checkpoint cost no trip of their own.
  */
-export async function sendTogether(
+export function sendTogether(
   client: pg.ClientBase,
   leading: readonly LeadingStatement[],
   last: Statement,
   onLeadingDone?: () => void,
 ): Promise<pg.QueryResult> {
   // pg-native has no wire connection to write to.
-  if (leading.length === 0 || !('connection' in client)) {
-    for (const statement of leading) await send(client, statement);
-    onLeadingDone?.();
-    return send(client, last);
+  if (!('connection' in client) || (leading.length === 0 && !last.cache?.isOn)) {
+    return sendApart(client, leading, last, onLeadingDone);
   }
   return new Promise((resolve, reject) => {
     const settle: QueryCallback = (error, result) => (error ? reject(error) : resolve(result));
     client.query(new CombinedQuery(leading, last, onLeadingDone, settle));
   });
+}
+
+async function sendApart(
+  client: pg.ClientBase,
+  leading: readonly LeadingStatement[],
+  last: Statement,
+  onLeadingDone?: () => void,
+): Promise<pg.QueryResult> {
+  for (const { text, values } of leading) await send(client, { text, values });
+  onLeadingDone?.();
+  return send(client, { text: last.text, values: last.values });
 }

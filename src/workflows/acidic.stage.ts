@@ -150,6 +150,7 @@ export class AcidicStage {
   }
 
   private emit(job: Job, runId: string, { state, error }: Stop): void {
+    if (!this.events.isHeard('run')) return;
     this.events.emit('run', { ...referenceTo(job), runId, state, error });
   }
 }

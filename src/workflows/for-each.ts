@@ -31,8 +31,7 @@ export async function runLoop<T, R>(
   const items = parts.flatMap((part) => results.decode<T[]>(part));
   const done = valuesOf('item').map((value) => results.decode<R>(value));
   for (let index = done.length; index < items.length; index++) {
-    const perform = (context: StepContext): R | PromiseLike<R> =>
-      fn(items[index] as T, Object.assign(context, { index }));
+    const perform = (context: ItemContext): R | PromiseLike<R> => fn(items[index] as T, context);
     done.push(await runner.runFunction(run, { kind: 'item', name, item: index, options }, perform));
   }
   return done;

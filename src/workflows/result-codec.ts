@@ -11,6 +11,8 @@ import { maxResultBytesOf, type WorkflowOptions } from './workflow.options.js';
 const MAX_DEPTH = 500;
 const REDUCERS = { Buffer: (item: unknown) => Buffer.isBuffer(item) && [item.toString('base64')] };
 const REVIVERS = { Buffer: ([base64]: [string]) => Buffer.from(base64, 'base64') };
+/** The commonest result by far. */
+const NOTHING = stringify([undefined]);
 const BUILT_IN = /^\[object (Date|RegExp|URL|URLSearchParams|ArrayBuffer|\w+Array)\]$/;
 
 /**
@@ -34,6 +36,7 @@ export class ResultCodec {
 
   /** `subject` names the value in an error, as in `The result of step "charge"`. */
   encode(value: unknown, subject: () => string): string {
+    if (value === undefined) return NOTHING;
     let text: string;
     try {
       const copier = new PlainCopier(this.classes);
@@ -53,6 +56,7 @@ export class ResultCodec {
   }
 
   decode<T>(text: string): T {
+    if (text === NOTHING) return undefined as T;
     const [value, ...instances] = parse(text, REVIVERS) as Stored;
     for (const [classKey, instance] of instances) {
       // If its table has been renamed since, the entity keeps its data as a plain object.

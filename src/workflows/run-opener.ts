@@ -35,7 +35,11 @@ export class RunOpener {
     const attempt = await this.runs.resume(runId, job);
     const recorded = await (attempt ? this.steps.load(runId) : this.steps.loadLast(runId));
     const last = recorded.at(-1);
-    if (last?.kind === 'end') return { result: last.value };
+    if (last?.kind === 'end') {
+      // Its row was lost in a crash of Postgres before its first commit, and has been written anew.
+      if (attempt) await this.runs.stop(runId, attempt, { state: 'completed' });
+      return { result: last.value };
+    }
     if (existing?.state === 'cancelled' || recorded.some(({ kind }) => kind === 'cancel')) {
       throw new RunCancelledError(`The run ${runId} was cancelled.`);
     }

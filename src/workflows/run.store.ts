@@ -99,14 +99,17 @@ export class RunStore {
   }
 
   private async insertEach(rows: (string | null)[][]): Promise<boolean[]> {
+    // The run's first commit flushes this too. Until then there is nothing to lose with it.
+    const { withoutFlush, cache } = this.database;
     // In order, so that two batches with the same runs cannot deadlock.
-    const inserted = await this.database.query<{ id: string }>(
-      `INSERT INTO ${this.runs} (id, queue, job_id, job_timestamp, job_options, job_name, job_data, custom_key)
+    const inserted = await this.database.send<{ id: string }>([withoutFlush], {
+      text: `INSERT INTO ${this.runs} (id, queue, job_id, job_timestamp, job_options, job_name, job_data, custom_key)
        SELECT (r->>0)::uuid, r->>1, r->>2, (r->>3)::bigint, r->>4, r->>5, r->>6, r->>7
        FROM jsonb_array_elements($1) AS r ORDER BY 1
        ON CONFLICT DO NOTHING RETURNING id`,
-      [JSON.stringify(rows)],
-    );
+      values: [JSON.stringify(rows)],
+      cache,
+    });
     const ids = new Set<unknown>(inserted.map(({ id }) => id));
     return rows.map(([id]) => ids.delete(id));
   }

@@ -1,17 +1,16 @@
 import { setTimeout as pause } from 'node:timers/promises';
 import { Injectable } from '@nestjs/common';
-import type { EntityManager } from 'typeorm';
 import { isControlError } from '../common/control-errors.js';
 import { quote, sqlState, toError } from '../common/errors.js';
 import { JobContractsEvents } from '../common/events.service.js';
 import { referenceTo } from '../common/job-envelope.js';
 import { traced } from '../common/tracing.js';
 import { backoff, ignore } from '../common/waiting.js';
-import type { Scope } from '../transactions/scope.js';
-import { idempotencyKeyOf } from './run-key.js';
+import { isStatementMissing } from '../schema/statement-cache.js';
+import { LazyStepContext } from './step-context.js';
 import type { EntryKind, NewEntry } from './step.store.js';
 import { Superseded, type WorkflowRun } from './workflow-run.js';
-import type { StepContext, StepOptions } from './workflow.types.js';
+import type { ItemContext, StepOptions } from './workflow.types.js';
 
 const MAX_TRIES = 10;
 const SERIALIZATION_FAILURE = '40001';
@@ -24,7 +23,7 @@ export interface Work {
   item?: number;
   options: StepOptions;
   /** Does the work, and resolves to the values of its entries. */
-  perform(context: StepContext): Promise<string[]>;
+  perform(context: ItemContext): Promise<string[]>;
 }
 
 /** Does a piece of work and commits its checkpoint. */
@@ -36,10 +35,10 @@ export class StepRunner {
   async runFunction<T>(
     run: WorkflowRun,
     work: Omit<Work, 'perform'>,
-    fn: (context: StepContext) => T | PromiseLike<T>,
+    fn: (context: ItemContext) => T | PromiseLike<T>,
   ): Promise<T> {
     const { results } = run.env;
-    const { name, item } = work;
+    const { kind, name, item, options } = work;
     const subject = (): string =>
       `The result of ${item === undefined ? '' : `item ${item} of `}step ${quote(name)}`;
     const perform: Work['perform'] = async (context) => [
@@ -48,6 +47,7 @@ export class StepRunner {
     const { runId } = run.opened;
     const startedAt = performance.now();
     const report = (outcome: 'completed' | 'failed', error?: Error): void => {
+      if (!this.events.isHeard('step')) return;
       const durationMs = performance.now() - startedAt;
       this.events.emit('step', {
         ...referenceTo(run.attempt.job),
@@ -61,7 +61,7 @@ export class StepRunner {
     const attributes = { 'job_contracts.run.id': runId, 'job_contracts.step.name': name };
     try {
       const [value] = await traced(`step ${name}`, { attributes }, () =>
-        this.run(run, { ...work, perform }),
+        this.run(run, { kind, name, item, options, perform }),
       );
       report('completed');
       return results.decode(value as string);
@@ -91,12 +91,12 @@ export class StepRunner {
       const startedAt = Date.now();
       const scope = transactions.open(work.options.isolation ?? isolation);
       try {
-        const values = await scope.enter(() => work.perform(contextOf(run, work, scope)));
+        const values = await scope.enter(() => work.perform(new LazyStepContext(run, work, scope)));
         await run.commit(run.log.draft(work.kind, work.name, values, startedAt), scope);
         return values;
       } catch (error) {
         // The transaction's own failure counts too, since the step may have wrapped or swallowed it.
-        const mayWorkAgain = [error, scope.transaction.failure].some(isConflict);
+        const mayWorkAgain = [error, scope.transaction.failure].some(isPassing);
         await scope.transaction.rollback();
         if (!mayWorkAgain || tries === MAX_TRIES || run.attempt.fence.reason) throw error;
         await pause(backoff(tries, 10, 500));
@@ -115,7 +115,7 @@ export class StepRunner {
     const startedAt = Date.now();
     const fence = ambient.fence.get() ?? run.attempt.fence;
     const values = await fence.race(() =>
-      ambient.outside(() => work.perform(contextOf(run, work))),
+      ambient.outside(() => work.perform(new LazyStepContext(run, work))),
     );
     const entries = run.log.draft(work.kind, work.name, values, startedAt);
     try {
@@ -129,26 +129,7 @@ export class StepRunner {
   }
 }
 
-function isConflict(error: unknown): boolean {
+function isPassing(error: unknown): boolean {
   const state = sqlState(error);
-  return state === SERIALIZATION_FAILURE || state === DEADLOCK;
-}
-
-/** Most steps use none of this, so each part is made when it is asked for. */
-function contextOf(run: WorkflowRun, { name, item }: Work, scope?: Scope): StepContext {
-  const { transactions } = run.env;
-  const fence = transactions.ambient.fence.get() ?? run.attempt.fence;
-  let manager: EntityManager | undefined;
-  return {
-    attempt: run.opened.attempt,
-    get manager() {
-      return (manager ??= transactions.managerOf(scope));
-    },
-    get signal() {
-      return fence.signal;
-    },
-    get idempotencyKey() {
-      return idempotencyKeyOf(run.opened.runId, name, item);
-    },
-  };
+  return state === SERIALIZATION_FAILURE || state === DEADLOCK || isStatementMissing(error);
 }

@@ -48,7 +48,7 @@ export class StepStore {
   private readonly steps: string;
   private readonly runs: string;
   private readonly insertOne: string;
-  private readonly insertEnd: string;
+  private readonly complete: string;
   private readonly appends = new Batcher((entries: NewEntry[]) => this.appendEach(entries));
   private readonly looks = new Batcher((places: [string, number][]) => this.areTaken(places));
 
@@ -56,13 +56,13 @@ export class StepStore {
     this.steps = `${database.schema}.steps`;
     this.runs = `${database.schema}.runs`;
     this.insertOne = `INSERT INTO ${this.steps} (${COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)`;
-    this.insertEnd = `WITH last AS (${this.insertOne}) UPDATE ${this.runs} SET ${COMPLETED} WHERE id = $1`;
+    this.complete = `UPDATE ${this.runs} SET ${COMPLETED} WHERE id = $1`;
   }
 
   /** Appends the entries with a transaction's commit, or makes that commit fail. */
   checkpoint(entries: NewEntry[]): Checkpoint {
     return {
-      statements: () => entries.map((entry) => this.insertStatement(entry)),
+      statements: () => this.statementsFor(entries),
       commitAlone: () => this.append(entries),
     };
   }
@@ -73,8 +73,8 @@ export class StepStore {
       if (await this.appends.add(first)) return;
       throw new PositionTakenError();
     }
-    const inserts = entries.map((entry) => this.insertStatement(entry));
-    await this.database.query('COMMIT', undefined, [{ text: 'BEGIN' }, ...inserts]);
+    const inserts = this.statementsFor(entries);
+    await this.database.send([{ text: 'BEGIN' }, ...inserts], { text: 'COMMIT' });
   }
 
   isPositionTaken(error: unknown): boolean {
@@ -136,17 +136,21 @@ export class StepStore {
     );
   }
 
-  private insertStatement(entry: NewEntry): LeadingStatement {
-    return {
-      text: entry.kind === 'end' ? this.insertEnd : this.insertOne,
-      values: valuesOf(entry),
-    };
+  private statementsFor(entries: NewEntry[]): LeadingStatement[] {
+    const { cache } = this.database;
+    return entries.flatMap((entry) => {
+      const insert = { text: this.insertOne, values: valuesOf(entry), cache };
+      return entry.kind === 'end'
+        ? [insert, { text: this.complete, values: [entry.runId] }]
+        : insert;
+    });
   }
 
   /** Entries of many runs. One whose position is taken fails alone. */
   private async appendEach(entries: NewEntry[]): Promise<boolean[]> {
-    const rows = await this.database.query<{ place: string }>(
-      `WITH appended AS (
+    const { byIndex, cache } = this.database;
+    const rows = await this.database.send<{ place: string }>([byIndex], {
+      text: `WITH appended AS (
          INSERT INTO ${this.steps} (${COLUMNS})
          SELECT (e->>0)::uuid, (e->>1)::int, (e->>2)::int, (e->>3)::timestamptz, (e->>4)::float8,
                 e->>5, e->>6, e->>7
@@ -157,8 +161,9 @@ export class StepStore {
          WHERE id = ANY (ARRAY(SELECT run_id FROM appended WHERE kind = 'end'))
        )
        SELECT concat_ws(' ', run_id, position, attempt) AS place FROM appended`,
-      [JSON.stringify(entries.map(valuesOf))],
-    );
+      values: [JSON.stringify(entries.map(valuesOf))],
+      cache,
+    });
     const appended = new Set(rows.map(({ place }) => place));
     return entries.map(({ runId, position, attempt }) =>
       appended.delete(`${runId} ${position} ${attempt}`),

@@ -1,6 +1,6 @@
 import net from 'node:net';
 import { createDatabase, eventually, onCleanup } from '../support/index.js';
-import { startFlows } from './flows.js';
+import { type Flows, startFlows } from './flows.js';
 
 /** A proxy that reads Postgres's wire protocol, and notes the statements of each round trip. */
 async function recordRoundTrips(url: string) {
@@ -38,9 +38,49 @@ async function recordRoundTrips(url: string) {
 
 function summarize(sql: string): string {
   if (sql.includes('pg_try_advisory_lock')) return 'lock or unlock';
+  if (sql.includes('synchronous_commit')) return 'without flush';
+  if (sql.includes('enable_seqscan')) return 'by index';
   const writes = [...sql.matchAll(/(INSERT INTO|UPDATE) (?:"job_contracts"\.)?"?(\w+)/g)];
   return writes.map(([, verb, table]) => `${verb} ${table}`).join(' + ') || sql;
 }
+
+it.each([
+  ['a step', (f: Flows) => f.workflow.step('a', () => f.note('x'))],
+  [
+    'the outbox',
+    (f: Flows) =>
+      f.workflow.step('a', () =>
+        f.outbox
+          .add(
+            'plain',
+            f.define(() => {}),
+            {},
+          )
+          .then(() => f.note('x')),
+      ),
+  ],
+])('stops preparing statements for %s when the application discards them', async (_, handler) => {
+  const f = await startFlows({ poolSize: 1 });
+  const prepared = async () => (await f.notes.query('SELECT FROM pg_prepared_statements')).length;
+  await f.run(() => handler(f));
+  expect(await prepared()).toBeGreaterThan(0);
+
+  const inJob = await f.run(() =>
+    f.transactions.outside(() => f.notes.query('DISCARD ALL')).then(() => handler(f)),
+  );
+
+  expect(inJob).toMatchObject({ state: 'completed', attemptsMade: 1 });
+  expect([await f.app.notes(), await prepared()]).toEqual([['x', 'x'], 0]);
+});
+
+it('completes a run whose row was lost in a crash and written anew', async () => {
+  const f = await startFlows({ acidic: { uniqueBy: () => 'k' } });
+  const first = await f.run(() => f.workflow.step('a', async () => (await f.note('once')).id));
+  await f.app.sql('DELETE FROM job_contracts.runs');
+
+  expect((await f.app.runJob('flows', first.name)).returnvalue).toBe(first.returnvalue);
+  expect([await f.app.notes(), (await f.runOf(first)).state]).toEqual([['once'], 'completed']);
+});
 
 it('takes two round trips a step, and four that concurrent jobs share', async () => {
   const database = await createDatabase();
@@ -64,12 +104,12 @@ it('takes two round trips a step, and four that concurrent jobs share', async ()
   await eventually(() =>
     expect(trips).toEqual([
       'lock or unlock',
-      'INSERT INTO runs',
+      'without flush; INSERT INTO runs',
       ...['a', 'b', 'c'].flatMap((step) => [
         `BEGIN; SET LOCAL application_name = 'job|flows|j1|${step}'; INSERT INTO notes`,
         'INSERT INTO steps; COMMIT',
       ]),
-      'INSERT INTO steps + UPDATE runs',
+      'by index; INSERT INTO steps + UPDATE runs',
       'lock or unlock',
     ]),
   );

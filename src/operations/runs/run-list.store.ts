@@ -80,16 +80,15 @@ export class RunListStore {
       newerThanMs !== undefined && `created_at >= ${ago(newerThanMs)}`,
       after && `(created_at, id) < (${timeOfMicros(bind(after.micros))}, ${bind(after.id)}::uuid)`,
     ];
-    return this.database.query(
-      `${lanes} SELECT ${this.columns} FROM ${this.runs} AS run WHERE id = ANY (ARRAY(
+    return this.database.send(WITHOUT_JIT, {
+      text: `${lanes} SELECT ${this.columns} FROM ${this.runs} AS run WHERE id = ANY (ARRAY(
          SELECT newest.id FROM lane, LATERAL (
            SELECT id, created_at FROM ${this.runs} WHERE ${conditions.filter(Boolean).join(' AND ')}
            ORDER BY created_at DESC, id DESC LIMIT $2) AS newest
          ORDER BY newest.created_at DESC, newest.id DESC LIMIT $2))
        ORDER BY created_at DESC, id DESC`,
       values,
-      WITHOUT_JIT,
-    );
+    });
   }
 
   find(ids: string[]): Promise<RunRow[]> {

@@ -1,0 +1,36 @@
+import type { EntityManager } from 'typeorm';
+import type { Fence } from '../common/fence.js';
+import type { Scope } from '../transactions/scope.js';
+import { idempotencyKeyOf } from './run-key.js';
+import type { WorkflowRun } from './workflow-run.js';
+import type { ItemContext } from './workflow.types.js';
+
+/** Most steps use neither the manager nor the signal, so each is made when it is asked for. */
+export class LazyStepContext implements ItemContext {
+  readonly attempt: number;
+  readonly index: number;
+  readonly idempotencyKey: string;
+  readonly #run: WorkflowRun;
+
+  readonly #scope: Scope | undefined;
+  readonly #fence: Fence;
+  #manager: EntityManager | undefined;
+
+  constructor(run: WorkflowRun, step: { name: string; item?: number }, scope?: Scope) {
+    this.attempt = run.opened.attempt;
+    this.index = step.item ?? 0;
+    this.idempotencyKey = idempotencyKeyOf(run.opened.runId, step.name, step.item);
+    this.#run = run;
+
+    this.#scope = scope;
+    this.#fence = run.env.transactions.ambient.fence.get() ?? run.attempt.fence;
+  }
+
+  get manager(): EntityManager {
+    return (this.#manager ??= this.#run.env.transactions.managerOf(this.#scope));
+  }
+
+  get signal(): AbortSignal {
+    return this.#fence.signal;
+  }
+}

@@ -37,9 +37,8 @@ export class ContractChecks {
     }));
   }
 
-  async before(next: Next): Promise<unknown> {
-    await this.checkAll('before');
-    return next();
+  before(next: Next): Promise<unknown> {
+    return this.checkAll('before')?.then(next) ?? next();
   }
 
   async after(process: Next): Promise<unknown> {
@@ -57,8 +56,7 @@ export class ContractChecks {
       throw error;
     }
     ending.at = Date.now();
-    await this.checkAll('after');
-    return ending.result;
+    return this.checkAll('after')?.then(() => ending.result) ?? ending.result;
   }
 
   private wrap(from: number, process: Next): Promise<unknown> {
@@ -96,30 +94,47 @@ export class ContractChecks {
     return once();
   }
 
-  private async checkAll(trigger: JobContract['trigger']): Promise<void> {
-    for (const check of this.checks) {
-      if (this.breaches.some(({ halt }) => halt)) return;
+  /** Returns a promise only if a contract does: most are checked in less time than one takes. */
+  private checkAll(trigger: JobContract['trigger'], from = 0): Promise<void> | undefined {
+    for (let index = from; index < this.checks.length; index++) {
+      const check = this.checks[index] as Check;
+      if (this.breaches.some(({ halt }) => halt)) return undefined;
       if (check.contract.trigger !== trigger || check.isBroken) continue;
-      let breach: Breach;
-      let causedError = false;
+      let verdict: ContractVerdict | PromiseLike<ContractVerdict>;
       try {
-        const verdict = await this.verdictOf(check);
-        if (typeof verdict?.satisfied !== 'boolean') {
-          throw invalidOption(
-            'The result of check',
-            typeof verdict,
-            '{ satisfied: boolean, actual }',
-          );
-        }
-        if (verdict.satisfied) continue;
-        breach = this.record(check.contract, verdict);
-        causedError = verdict.causedError === true;
+        verdict = this.verdictOf(check);
       } catch (error) {
-        breach = this.record(check.contract, {}, toError(error));
+        verdict = Promise.reject(error);
       }
-      const { error } = this.ending;
-      if (breach.halt && (!error || causedError)) throw this.halt(breach, error ?? breach.error);
+      if ((verdict as ContractVerdict | undefined)?.satisfied === true) continue;
+      return this.judge(check, verdict).then(() => this.checkAll(trigger, index + 1));
     }
+    return undefined;
+  }
+
+  private async judge(
+    { contract }: Check,
+    pending: ContractVerdict | PromiseLike<ContractVerdict>,
+  ): Promise<void> {
+    let breach: Breach;
+    let causedError = false;
+    try {
+      const verdict = await pending;
+      if (typeof verdict?.satisfied !== 'boolean') {
+        throw invalidOption(
+          'The result of check',
+          typeof verdict,
+          '{ satisfied: boolean, actual }',
+        );
+      }
+      if (verdict.satisfied) return;
+      breach = this.record(contract, verdict);
+      causedError = verdict.causedError === true;
+    } catch (error) {
+      breach = this.record(contract, {}, toError(error));
+    }
+    const { error } = this.ending;
+    if (breach.halt && (!error || causedError)) throw this.halt(breach, error ?? breach.error);
   }
 
   /** In a savepoint, or a failed statement of a check would abort the job's final transaction. */

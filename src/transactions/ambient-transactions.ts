@@ -101,7 +101,8 @@ export class AmbientTransactions {
     scope: Scope,
     data: QueryRunner['data'],
   ): Promise<PooledConnection> {
-    const holder = this.watch(Object.assign(this.install()('master'), { data }), scope);
+    const holder = this.watch(this.install()('master'), scope);
+    holder.data = data;
     const client = (await holder.connect()) as pg.ClientBase;
     return new PooledConnection(this.ambient, dataSource, holder, client);
   }
@@ -132,7 +133,7 @@ export class AmbientTransactions {
         );
       return isolation ? original(isolation, remembered) : original(remembered);
     };
-    Object.assign(manager, { transaction });
+    manager.transaction = transaction as EntityManager['transaction'];
   }
 
   private transactionOf(runner: QueryRunner): OpenTransaction | undefined {
@@ -155,7 +156,8 @@ export class AmbientTransactions {
   }
 
   private watch(runner: QueryRunner, watcher: PlainRunner | OpenTransaction): QueryRunner {
-    return Object.assign(runner, { [this.watcher]: watcher });
+    (runner as unknown as Record<symbol, unknown>)[this.watcher] = watcher;
+    return runner;
   }
 
   private watcherOf(runner: QueryRunner): PlainRunner | OpenTransaction | undefined {

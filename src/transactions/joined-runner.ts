@@ -30,21 +30,21 @@ export class JoinedRunner implements OpenTransaction {
     runner: QueryRunner,
   ) {
     const { query, release } = runner as { query: RunnerQuery; release: () => Promise<void> };
-    Object.assign(runner, {
-      isTransactionActive: true,
-      data: home.transaction.data,
-      query: (...args: Parameters<RunnerQuery>) =>
-        queryThrough(runner, query, args, (statement) => this.sendForUser(statement)),
-      stream: (...args: StreamArguments) => this.stream(runner, args),
-      connect: () => this.connect(),
-      startTransaction: (isolation?: unknown) => this.openSavepoint(isolation),
-      commitTransaction: () => this.keepSavepoint(),
-      rollbackTransaction: () => this.rollBackSavepoint(),
-      release: async () => {
-        while (this.savepoints.length > 0) await this.rollBackSavepoint();
-        await release.call(runner);
-      },
-    });
+    // One at a time, since Object.assign is slow for what happens at every statement.
+    const joined = runner as { -readonly [Key in keyof QueryRunner]: unknown };
+    joined.isTransactionActive = true;
+    joined.data = home.transaction.data;
+    joined.query = (...args: Parameters<RunnerQuery>) =>
+      queryThrough(runner, query, args, (statement) => this.sendForUser(statement));
+    joined.stream = (...args: StreamArguments) => this.stream(runner, args);
+    joined.connect = () => this.connect();
+    joined.startTransaction = (isolation?: unknown) => this.openSavepoint(isolation);
+    joined.commitTransaction = () => this.keepSavepoint();
+    joined.rollbackTransaction = () => this.rollBackSavepoint();
+    joined.release = async () => {
+      while (this.savepoints.length > 0) await this.rollBackSavepoint();
+      await release.call(runner);
+    };
   }
 
   /** A manager from outside a savepoint that is used inside it belongs to the savepoint. */

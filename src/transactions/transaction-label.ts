@@ -16,6 +16,13 @@ const MAX_LENGTH = 63;
 /** Shows the job in `pg_stat_activity.application_name` until the transaction ends. */
 export function labelStatement({ queue, jobId, step }: TransactionLabel): LeadingStatement {
   const parts = (step === undefined ? [queue, jobId] : [queue, jobId, step]).map(encode);
+  const whole = PREFIX + parts.join('|');
+  return {
+    text: `SET LOCAL application_name = '${whole.length <= MAX_LENGTH ? whole : shorten(parts)}'`,
+  };
+}
+
+function shorten(parts: string[]): string {
   let room = MAX_LENGTH - PREFIX.length - (parts.length - 1);
   // Short parts first, so that the long ones share what is left.
   const shortestFirst = [...parts.entries()].sort(([, a], [, b]) => a.length - b.length);
@@ -25,7 +32,7 @@ export function labelStatement({ queue, jobId, step }: TransactionLabel): Leadin
     parts[index] = fitted;
     room -= fitted.length;
   });
-  return { text: `SET LOCAL application_name = '${PREFIX}${parts.join('|')}'` };
+  return PREFIX + parts.join('|');
 }
 
 export function parseLabel(applicationName: string): TransactionLabel | undefined {

@@ -7,6 +7,7 @@ import { startPostgres } from '../support/postgres.js';
 import { startRedis } from '../support/redis.js';
 import { spawnWorker } from '../support/spawn-worker.js';
 import { eventually } from '../support/waiting.js';
+import { cpuTimeOf } from './cpu-time.js';
 import { type Comparison, comparisons, type Measurement, measurements } from './plan.js';
 import { percentile, type SideSpec } from './protocol.js';
 
@@ -43,6 +44,8 @@ async function startSide(spec: SideSpec) {
   while (workers.length < (spec.processes ?? 1)) workers.push(await spawn());
   const driver = workers[0]!;
   return {
+    cpuTimes: () =>
+      [workers.map(({ pid }) => pid), [postgres.server.pid], [redis.server.pid]].map(cpuTimeOf),
     async ask<T>(type: 'round' | 'measure', count: number, profile?: string): Promise<T> {
       const answered = driver.messages.length;
       driver.send(type, { count, profile });
@@ -73,17 +76,32 @@ function withSpread(values: number[], digits: number): string {
 async function compare({ count, sides: specs }: Comparison): Promise<void> {
   const sides = [];
   for (const spec of specs)
-    sides.push({ count, ...spec, ...(await startSide(spec)), rates: [] as number[] });
+    sides.push({
+      count,
+      ...spec,
+      ...(await startSide(spec)),
+      rates: [] as number[],
+      cpu: [0, 0, 0],
+    });
   for (let round = -WARM_UP_ROUNDS; round < rounds; round++) {
     for (const side of round % 2 === 0 ? sides : sides.toReversed()) {
+      const before = side.cpuTimes();
       const milliseconds = await side.ask<number>('round', side.count);
-      if (round >= 0) side.rates.push((side.count / milliseconds) * 1000);
+      if (round < 0) continue;
+      side.rates.push((side.count / milliseconds) * 1000);
+      side.cpuTimes().forEach((time, index) => (side.cpu[index]! += time - before[index]!));
     }
   }
   for (const side of sides) {
     const ratios = sides[0]!.rates.map((rate, round) => rate / side.rates[round]!);
     const ratio = side === sides[0] ? '' : `; the first is ${withSpread(ratios, 2)} times that`;
     console.log(`  ${side.title}: ${withSpread(side.rates, 0)} a second${ratio}`);
+    const [node, inPostgres, inRedis] = side.cpu.map((time) =>
+      number(time / rounds / side.count, 0),
+    );
+    console.log(
+      `    CPU for each, filling the queue included: Node ${node}, Postgres ${inPostgres}, Redis ${inRedis} µs`,
+    );
     if (flags.profile)
       await side.ask(
         'round',

@@ -22,7 +22,7 @@ const bare: Side = { title: '3 bare transactions', workload: 'threeTransactions'
 const both = (spec: Partial<SideSpec>) => [ours, bare].map((side) => ({ ...side, ...spec }));
 
 export const comparisons: Record<string, Comparison> = {
-  steps: { count: 3000, sides: [ours, bare] },
+  steps: { count: 2000, sides: [ours, bare] },
   dbos: {
     count: 3000,
     sides: [

@@ -9,6 +9,7 @@ export type { JobContractsOptions } from './job-contracts.options.js';
 export * from './locks/index.js';
 export * from './operations/index.js';
 export * from './outbox/index.js';
+export { JobContractsInterceptor } from './pipeline/job-contracts.interceptor.js';
 export * from './retries/index.js';
 export type { IsolationLevel } from './transactions/isolation.js';
 export * from './transactions/transaction.errors.js';

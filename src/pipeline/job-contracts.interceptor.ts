@@ -17,12 +17,16 @@ import { nestInterceptorsStage } from './nest-interceptors.stage.js';
 import { OutcomeStage } from './outcome.stage.js';
 import { postponementStage } from './postponement.stage.js';
 
-/** Runs one attempt of a job. `process` is the user's method. */
+/** @internal Runs one attempt of a job. `process` is the user's method. */
 export type Pipeline = (attempt: JobAttempt, process: () => unknown) => Promise<unknown>;
 
-/** Applies what the decorators of a processor have registered, around its `process`. */
+/**
+ * Applies what the decorators of a processor have registered, around its `process`. The module puts
+ * it on every processor by itself; it is not for `@UseInterceptors`.
+ */
 @Injectable()
 export class JobContractsInterceptor {
+  /** @internal */
   constructor(
     @Inject(JOB_CONTRACTS_OPTIONS) private readonly options: { lockMonitor?: unknown },
     private readonly outcome: OutcomeStage,
@@ -35,7 +39,7 @@ export class JobContractsInterceptor {
     private readonly transactions: AmbientTransactions,
   ) {}
 
-  /** Called at boot. A stage that the processor does not use is left out, and costs nothing. */
+  /** @internal Called at boot. A stage that the processor does not use is left out, and costs nothing. */
   async pipelineFor(processor: ProcessorDefinition): Promise<Pipeline> {
     const contracts = await this.contracts.stagesFor(processor);
     const exclusive = this.exclusive.stageFor(processor);

@@ -139,6 +139,11 @@ export class AmbientTransactions {
   private transactionOf(runner: QueryRunner): OpenTransaction | undefined {
     const watcher = this.watcherOf(runner);
     if (watcher instanceof PlainRunner) return watcher.transaction;
+    if (watcher instanceof Scope && watcher.transaction.isAnnouncingStart) {
+      throw new Error(
+        'A subscriber cannot stage jobs or take locks while its transaction is starting. Do it in a later event.',
+      );
+    }
     // The runner that a subscriber gets after a commit is in no transaction any more.
     if (watcher) return runner.isTransactionActive ? watcher : undefined;
     throw new Error(

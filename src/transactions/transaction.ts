@@ -31,6 +31,8 @@ export class Transaction {
   hasEnded = false;
   /** Set by a simulated crash: no callback or subscriber hears how the transaction ends. */
   isOrphaned = false;
+  /** Set while subscribers hear of the start. Whatever they queued behind it would wait for ever. */
+  isAnnouncingStart = false;
   statementsSent = 0;
   savepointsNamed = 0;
   private doom: Error | undefined;
@@ -165,9 +167,11 @@ export class Transaction {
       if ((first.values?.length || !first.text.includes(';')) && !connection.hasSubscribers) {
         return await sendTogether(client, opening, first, () => (isOpen = true));
       }
+      this.isAnnouncingStart = true;
       await connection.announce('BeforeTransactionStart');
       await send(client, { text: opening.map(({ text }) => text).join('; ') });
       await connection.announce('AfterTransactionStart');
+      this.isAnnouncingStart = false;
       isOpen = true;
       return await send(client, first);
     } catch (error) {

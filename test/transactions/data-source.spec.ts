@@ -1,6 +1,6 @@
 import { NestFactory } from '@nestjs/core';
 import { DataSource, type EntitySubscriberInterface, type Logger } from 'typeorm';
-import { JobContractsModule, TransactionService } from '../../src/index.js';
+import { AdvisoryLockService, JobContractsModule, TransactionService } from '../../src/index.js';
 import {
   createDatabase,
   eventually,
@@ -141,6 +141,20 @@ it("keeps TypeORM's logger and subscribers working", async () => {
 
   expect(heard).toEqual(['start', '2', 'commit true', 'start', 'rollback']);
   expect(await app.sql('SELECT FROM accounts')).toHaveLength(1);
+  await expectPoolAtRest(app);
+});
+
+it('refuses a subscriber that would wait for the start which it is hearing of', async () => {
+  const app = await startApp();
+  const { tx, db } = toolsOf(app);
+  db.subscribers.push({
+    afterTransactionStart: ({ manager }) =>
+      app.get(AdvisoryLockService).lockTransaction(1, { manager }),
+  });
+
+  await expect(tx.run(() => db.query('SELECT 1'))).rejects.toThrow(
+    /while its transaction is starting/,
+  );
   await expectPoolAtRest(app);
 });
 

@@ -28,7 +28,12 @@ export function checkOneOf<const T>(option: string, value: unknown, allowed: rea
 }
 
 export function checkBoolean(option: string, value: unknown): boolean {
-  return checkOneOf(option, value, [true, false]);
+  if (typeof value === 'boolean') return value;
+  throw invalidOption(
+    option,
+    value,
+    typeof value === 'string' ? 'a boolean, not text' : 'true or false',
+  );
 }
 
 /** Also takes digits as text, as they arrive from an environment variable. */

@@ -1,18 +1,21 @@
-import { Inject, Injectable } from '@nestjs/common';
-import { describeError } from '../common/errors.js';
+import { Inject, Injectable, Logger } from '@nestjs/common';
+import { describeError, quote } from '../common/errors.js';
 import type { ProcessorDefinition } from '../common/job-attempt.js';
 import { checkArray, JOB_CONTRACTS_OPTIONS } from '../common/option-checks.js';
 import { queueOf } from '../common/processor-metadata.js';
+import { QueueRegistry } from '../outbox/queue-registry.js';
 import { checkContracts, contractMetadata, type ContractSource } from './contract.decorator.js';
 import { JobContract } from './job-contract.js';
 
 /** Finds the contracts that are in force on a processor's queue. */
 @Injectable()
 export class ContractResolver {
+  private readonly logger = new Logger('JobContracts');
   private readonly everywhere: readonly ContractSource[];
 
   constructor(
     @Inject(JOB_CONTRACTS_OPTIONS) { contracts = [] }: { contracts?: readonly ContractSource[] },
+    private readonly queues: QueueRegistry,
   ) {
     checkArray('The option contracts', contracts);
     this.everywhere = checkContracts('Each of the option contracts', contracts);
@@ -31,8 +34,13 @@ export class ContractResolver {
       for (const source of sources) {
         const contract = contracts.get(source) ?? (await instantiate(source, processor));
         const queues = contract.queues ?? [home ?? '*'];
-        if (queues.includes('*') || queues.includes(processor.queue))
+        if (queues.includes('*') || queues.includes(processor.queue)) {
           contracts.set(source, contract);
+        } else if (contract.queues?.every((name) => !this.queues.find(name))) {
+          this.logger.warn(
+            `${contract.name} is not enforced on ${processor.type.name}: this application has registered none of its queues (${queues.map(quote).join(', ')}).`,
+          );
+        }
       }
     }
     return [...contracts.values()];

@@ -1,6 +1,7 @@
 import { Job, type JobsOptions, type Queue } from 'bullmq';
 import { storable } from '../common/errors.js';
 import { checkInteger, checkText, invalidOption } from '../common/option-checks.js';
+import { refuseMisspeltOption } from './misspelt-option.js';
 
 const MAX_INT32 = 2 ** 31 - 1;
 
@@ -15,6 +16,7 @@ class UnsentJob extends Job {
 /** Throws what BullMQ, its scripts or its tables would throw later, when it is too late. */
 export function checkJob(queue: Queue, name: string, json: string, options: JobsOptions): void {
   checkStorableText('Its name', name);
+  refuseMisspeltOption(options);
   const { jobId, delay, attempts, priority, timestamp, backoff } = options;
   if (jobId !== undefined && /^0(:|$)/.test(checkStorableText('jobId', jobId))) {
     throw invalidOption('jobId', jobId, `neither '0' nor start with '0:'`);

@@ -23,10 +23,16 @@ import { RunOpener } from './run-opener.js';
 import { RunStore, type Stop } from './run.store.js';
 import { StepStore } from './step.store.js';
 import { type RunEnvironment, Superseded, WorkflowRun } from './workflow-run.js';
-import { WorkflowUsageError } from './workflow.errors.js';
+import {
+  WorkflowChangedError,
+  WorkflowUsageError,
+  WriteOutsideStepError,
+} from './workflow.errors.js';
 
 /** How often a run may lose its lock before that counts as a failure of its job. */
 const FREE_LOCK_LOSSES = 10;
+
+const MISTAKES = [WorkflowUsageError, WorkflowChangedError, WriteOutsideStepError];
 
 const STATE_AFTER_ERROR: Record<AttemptOutcome, RunState> = {
   retrying: 'retrying',
@@ -74,7 +80,11 @@ export class AcidicStage {
   /** Marks the run of a job that has failed for good, if its own attempt could not. */
   async abandon({ type }: ProcessorDefinition, job: Job, error: Error): Promise<void> {
     const options = acidicMetadata.nearest(type);
-    if (!options || error instanceof WorkflowUsageError) return;
+    if (!options) return;
+    // A mistake in the code would otherwise show only in the failed job.
+    if (MISTAKES.some((mistake) => error instanceof mistake))
+      this.logger.error(describeError(error));
+    if (error instanceof WorkflowUsageError) return;
     const { runId } = runKeyOf(job, options.uniqueBy, type.name);
     if (await this.runs.abandon(runId, job, error))
       this.emit(job, runId, { state: 'failed', error });

@@ -193,7 +193,7 @@ describe('JobContractsDashboardModule', () => {
   it.each<[object | undefined, string]>([
     [undefined, 'it needs a guard'],
     [{ guards: [] }, 'it needs a guard'],
-    [{ allowUnauthenticated: 'false' }, 'must be one of true, false'],
+    [{ allowUnauthenticated: 'false' }, 'must be a boolean, not text'],
     [{ guards: [undefined] }, 'canActivate'],
     [{ guards: TokenGuard }, 'must be an array'],
     [{ guard: TokenGuard }, 'has no option "guard"'],

@@ -110,6 +110,7 @@ describeEachBackend('staging', (backend) => {
       priority: 4,
       backoff: { type: 'exponential', delay: 9 },
       removeOnFail: 1,
+      fromANewerRelease: true,
     };
     await outbox.add(app.queue('tuned'), 'a', {}, opts);
 
@@ -175,6 +176,7 @@ describeEachBackend('staging', (backend) => {
       ['mail', 'a', { text: 'hidden' }, { sizeLimit: 3 }],
       /exceeds the limit/,
     ],
+    ['a misspelt option', ['mail', 'a', {}, { uniqeBy: 1 } as object], /Did you mean uniqueBy/],
     ['a bigint', ['mail', 'a', { id: 1n }], /at "id" there is a bigint/],
     ['a Map', ['mail', 'a', { tags: new Map() }], /at "tags" there is a Map/],
     ['a cycle', ['mail', 'a', cycle], /circular/],

@@ -48,6 +48,9 @@ describeEachBackend('uniqueBy', (backend) => {
       failedReason: expect.stringMatching(/but other data/),
     });
     expect(mismatch.failedReason).not.toContain('secret');
+    expect(f.app.logs).toContainEqual(
+      expect.objectContaining({ level: 'error', message: expect.stringMatching(/gave undefined/) }),
+    );
     expect(missing).toMatchObject({
       attemptsMade: 1,
       failedReason: expect.stringMatching(/gave undefined/),

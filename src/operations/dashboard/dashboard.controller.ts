@@ -1,7 +1,9 @@
-import { Get, Injectable, Post, Req, Res } from '@nestjs/common';
+import { Get, Inject, Injectable, Post, Req, Res } from '@nestjs/common';
 import { DashboardService } from './dashboard.service.js';
 import { type Answer, Refusal, Responder } from './responder.js';
 import { type HttpRequest, Visit } from './visit.js';
+
+export const DASHBOARD = Symbol('DashboardService');
 
 type Work = (visit: Visit) => Answer | Promise<Answer>;
 
@@ -9,7 +11,7 @@ type Work = (visit: Visit) => Answer | Promise<Answer>;
 @Injectable()
 export class DashboardRoutes {
   constructor(
-    private readonly dashboard: DashboardService,
+    @Inject(DASHBOARD) private readonly dashboard: DashboardService,
     private readonly responder: Responder,
   ) {}
 

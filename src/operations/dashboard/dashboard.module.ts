@@ -9,7 +9,8 @@ import {
   VERSION_NEUTRAL,
 } from '@nestjs/common';
 import { checkArray, checkBoolean, checkKeys, invalidOption } from '../../common/option-checks.js';
-import { DashboardRoutes } from './dashboard.controller.js';
+import { DASHBOARD, DashboardRoutes } from './dashboard.controller.js';
+import { DashboardService } from './dashboard.service.js';
 import { Responder } from './responder.js';
 
 const NAME = 'JobContractsDashboardModule';
@@ -41,9 +42,23 @@ export class JobContractsDashboardModule {
       module: JobContractsDashboardModule,
       imports: options.imports ?? [],
       controllers: [JobContractsDashboardController],
-      providers: [Responder],
+      providers: [
+        Responder,
+        {
+          provide: DASHBOARD,
+          inject: [{ token: DashboardService, optional: true }],
+          useFactory: required,
+        },
+      ],
     };
   }
+}
+
+function required(service: DashboardService | undefined): DashboardService {
+  if (service) return service;
+  throw new Error(
+    `${NAME} needs JobContractsModule.forRoot(). Add it to the imports of the root module.`,
+  );
 }
 
 function checkPath(path: unknown = 'job-contracts'): string {

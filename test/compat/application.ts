@@ -17,7 +17,8 @@ export class Folder {
   async run(command: string, ...args: string[]): Promise<string> {
     const { stdout } = await promisify(execFile)(command, args, {
       cwd: this.path,
-      env: { ...process.env, ...this.env },
+      // `npm run --silent` would pass its silence on, and hide why an install failed.
+      env: { ...process.env, npm_config_loglevel: 'error', ...this.env },
       signal: this.signal,
       timeout: command === 'npm' ? 600_000 : 180_000,
       maxBuffer: 64 * 1024 * 1024,

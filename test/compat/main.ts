@@ -48,23 +48,31 @@ await runProgram(async ({ signal, defer }) => {
     return ready;
   };
 
-  for (const stack of chosen) {
+  const tryOut = async (stack: Stack): Promise<void> => {
+    const say = (text: string) => console.log(`${stack.name.padEnd(15)}${text}`);
     const app = new Folder(path.join(temporary, stack.name), signal);
-    console.log(`\n${stack.name}: ${stack.type}, installed from ${stack.from}`);
+    say(`  ${stack.type}, installing from ${stack.from}`);
     await install(app, stack, library[stack.from]);
-    console.log(`  ${SHOWN.map((name) => `${name} ${app.versionOf(name)}`).join(', ')}`);
+    say(`  ${SHOWN.map((name) => `${name} ${app.versionOf(name)}`).join(', ')}`);
 
     await compile(app);
-    console.log('  ok  the types compile');
+    say('  ok  the types compile');
     await app.run(process.execPath, '--input-type=module', '--eval', LOAD_ALL);
-    console.log('  ok  both entry points load with import and with require');
+    say('  ok  both entry points load with import and with require');
     await (await withNewDatabase(app)).run(process.execPath, 'dist/main.js');
-    console.log('  ok  the CLI migrates, and jobs run on a queue and in the testing kit');
+    say('  ok  the CLI migrates, and jobs run on a queue and in the testing kit');
     if (stack.dependencies.jest) {
       await (await withNewDatabase(app)).run('node_modules/.bin/jest');
-      console.log("  ok  the same under the application's own Jest");
+      say("  ok  the same under the application's own Jest");
     }
-  }
+  };
+
+  // Side by side, since an install mostly waits for the registry.
+  const outcomes = await Promise.allSettled(chosen.map(tryOut));
+  const failures = outcomes.flatMap((outcome, index) =>
+    outcome.status === 'rejected' ? [`${chosen[index]?.name} failed: ${outcome.reason}`] : [],
+  );
+  if (failures.length > 0) throw new Error(failures.join('\n\n'));
 });
 
 function chooseStacks(names: string[]): Stack[] {

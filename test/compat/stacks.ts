@@ -32,7 +32,8 @@ function lowestPeers(major: 'older' | 'newer'): Versions {
       range.match(/\d+\.\d+\.\d+/g)?.at(major === 'older' ? 0 : -1) ?? range,
     ]),
   );
-  return { ...lowest, '@nestjs/testing': lowest['@nestjs/core'] ?? '*' };
+  // These releases of TypeORM accept no later ioredis.
+  return { ...lowest, '@nestjs/testing': lowest['@nestjs/core'] ?? '*', ioredis: '^5.0.4' };
 }
 
 const jest = { jest: '^29.7.0', 'ts-jest': '^29.2.0', '@types/jest': '^29.5.0' };

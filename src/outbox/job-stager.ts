@@ -11,7 +11,7 @@ import { checkJob, toJson } from './job-checks.js';
 import { OutboxRelay } from './outbox-relay.js';
 import { JobRefusedError } from './outbox.errors.js';
 import { OutboxSettings } from './outbox.options.js';
-import { type NewRow, OutboxStore } from './outbox.store.js';
+import { type NewRow, OutboxStore, type Send } from './outbox.store.js';
 import { QueueRegistry } from './queue-registry.js';
 
 export interface JobToStage {
@@ -50,20 +50,37 @@ export class JobStager {
   }
 
   /** Resolves to each row's id, or to undefined where its `uniqueBy` was staged before. */
-  async stage(rows: NewRow[], manager?: EntityManager): Promise<(string | undefined)[]> {
+  stage(rows: NewRow[], manager?: EntityManager): Promise<(string | undefined)[]> {
+    if (rows.length === 0) return Promise.resolve([]);
+    return this.write(rows, manager, (send) => this.store.insert(rows, send));
+  }
+
+  /** Like `stage`, but resolves only to whether each row is new, which is cheaper to know. */
+  async stageNew(rows: NewRow[], manager?: EntityManager): Promise<boolean[]> {
+    const [row] = rows;
+    if (rows.length > 1 || row?.uniqueKey !== null)
+      return (await this.stage(rows, manager)).map(Boolean);
+    await this.write(rows, manager, (send) => this.store.insertBlind(row, send));
+    return [true];
+  }
+
+  private async write<T>(
+    rows: NewRow[],
+    manager: EntityManager | undefined,
+    insert: (send: Send) => Promise<T>,
+  ): Promise<T> {
     const transaction = this.transactions.find(manager);
-    if (rows.length === 0) return [];
     this.onStage?.(rows);
-    const wake = (): void =>
-      new Set(rows.map((row) => row.queue)).forEach((name) => this.relay.wake(name));
+    const queues = new Set(rows.map(({ queue }) => queue));
+    const wake = (): void => queues.forEach((queue) => this.relay.wake(queue));
     if (!transaction) {
-      const ids = await this.store.insert(rows, (insert) => this.transactions.queryAlone(insert));
+      const result = await insert((statement) => this.transactions.queryAlone(statement));
       wake();
-      return ids;
+      return result;
     }
     // The relay pushes what it finds in the table, so a wrong guess here can invent no job.
     transaction.onEnd((outcome) => outcome !== 'rolled-back' && wake());
-    return this.store.insert(rows, (insert) => transaction.query(insert));
+    return insert((statement) => transaction.query(statement));
   }
 }
 

@@ -66,9 +66,9 @@ export class OutboxService {
       manager ??= own;
       return this.stager.prepare({ queue, name, data, opts });
     });
-    const ids = await this.stager.stage(rows, manager);
+    const areNew = await this.stager.stageNew(rows, manager);
     return rows.map(({ jobId }, index) =>
-      ids[index] ? { staged: true, jobId } : { staged: false },
+      areNew[index] ? { staged: true, jobId } : { staged: false },
     );
   }
 }

@@ -24,7 +24,7 @@ export interface UndeliveredRow {
   setAsideFor: string | null;
 }
 
-type Send = <Row>(statement: Statement) => Promise<Row[]>;
+export type Send = <Row>(statement: Statement) => Promise<Row[]>;
 
 const COLUMNS = 'queue, job_name, job_id, job_data, job_options, unique_key';
 
@@ -50,6 +50,12 @@ export class OutboxStore {
     return rows.map(({ uniqueKey }) =>
       inserted[next]?.key === uniqueKey ? String(inserted[next++]?.id) : undefined,
     );
+  }
+
+  /** For a row with no key whose id nobody needs. In a transaction it costs no round trip of its own. */
+  async insertBlind(row: NewRow, send: Send): Promise<void> {
+    const { text, values, cache } = this.insertStatement([row]);
+    await send({ text, values, cache, mayWait: true });
   }
 
   async hasKey(key: string): Promise<boolean> {

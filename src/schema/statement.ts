@@ -9,6 +9,8 @@ export interface Statement {
    * go stale: one that was made for a small table would go on scanning it when it has grown.
    */
   readonly cache?: StatementCache;
+  /** Set if nobody needs its answer, so that it may travel with its transaction's next statement. Its values must be text. */
+  readonly mayWait?: boolean;
 }
 
 /** Statements that go ahead of another. Their values are sent as they are, so only text is allowed. */
@@ -79,6 +81,11 @@ function bind(connection: pg.Connection, { text, values = [], cache }: LeadingSt
   const name = cache?.isOn ? cache.prepare(connection, text) : '';
   if (name === '') connection.parse({ name, text, types: [] }, true);
   connection.bind({ statement: name, values: values as (string | null)[] }, true);
+}
+
+/** Text without values may hold several statements, which only a message of its own can carry. */
+export function isSingle({ text, values }: Statement): boolean {
+  return Boolean(values?.length) || !text.includes(';');
 }
 
 export function send(client: pg.ClientBase, statement: Statement): Promise<pg.QueryResult> {

@@ -1,6 +1,12 @@
 import type pg from 'pg';
 import type { DataSource, QueryRunner } from 'typeorm';
-import { type LeadingStatement, sendTogether, type Statement } from '../schema/statement.js';
+import {
+  isSingle,
+  type LeadingStatement,
+  send,
+  sendTogether,
+  type Statement,
+} from '../schema/statement.js';
 import type { Ambient } from './ambient.js';
 import { discard } from './cancel-statement.js';
 import { callSafely, type TransactionOutcome } from './end-listeners.js';
@@ -9,6 +15,8 @@ import { TransactionAbortedError } from './transaction.errors.js';
 type TransactionEvent = `${'Before' | 'After'}Transaction${'Start' | 'Commit' | 'Rollback'}`;
 
 const COMMIT: Statement = { text: 'COMMIT' };
+const MAX_DEFERRED = 16;
+const NO_ANSWER: pg.QueryResult = { command: '', rowCount: null, oid: 0, fields: [], rows: [] };
 const SUBSCRIBER_METHODS = [
   'beforeTransactionStart',
   'afterTransactionStart',
@@ -21,6 +29,8 @@ const SUBSCRIBER_METHODS = [
 /** The connection of an ambient transaction, as TypeORM's pool, logger and subscribers see it. */
 export class PooledConnection {
   hasSubscribers: boolean;
+  /** They go ahead of whatever is sent next, so their order and their savepoint stay as they are. */
+  private readonly deferred: LeadingStatement[] = [];
 
   constructor(
     private readonly ambient: Ambient,
@@ -56,9 +66,31 @@ export class PooledConnection {
     throw new Error('The connection to Postgres was lost, so the transaction was rolled back.');
   }
 
+  defer(statement: LeadingStatement): pg.QueryResult {
+    this.deferred.push(statement);
+    return NO_ANSWER;
+  }
+
+  get hasRoom(): boolean {
+    return this.deferred.length < MAX_DEFERRED;
+  }
+
+  send(statement: Statement): Promise<pg.QueryResult> {
+    const { client, deferred } = this;
+    if (deferred.length === 0) return send(client, statement);
+    if (isSingle(statement)) return sendTogether(client, deferred.splice(0), statement);
+    return sendTogether(client, deferred.splice(0), { text: 'SELECT' }).then(() =>
+      send(client, statement),
+    );
+  }
+
   async commit(last: readonly LeadingStatement[] = []): Promise<void> {
     this.log([...last, COMMIT]);
-    const { command } = await sendTogether(this.client, last, COMMIT);
+    const { command } = await sendTogether(
+      this.client,
+      [...this.deferred.splice(0), ...last],
+      COMMIT,
+    );
     // Postgres's answer after a failure that we did not see, such as a stream's.
     if (command === 'ROLLBACK') throw new TransactionAbortedError(new Error('no details'));
   }

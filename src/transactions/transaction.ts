@@ -2,7 +2,13 @@ import type pg from 'pg';
 import type { QueryRunner } from 'typeorm';
 import { sqlState, toError } from '../common/errors.js';
 import { ignore } from '../common/waiting.js';
-import { type LeadingStatement, send, sendTogether, type Statement } from '../schema/statement.js';
+import {
+  isSingle,
+  type LeadingStatement,
+  send,
+  sendTogether,
+  type Statement,
+} from '../schema/statement.js';
 import type { Ambient } from './ambient.js';
 import { discard } from './cancel-statement.js';
 import { EndListeners, isOutcomeUnknown, type TransactionOutcome } from './end-listeners.js';
@@ -70,11 +76,14 @@ export class Transaction {
     this.hasBegun = true;
     return this.lane.run(async () => {
       this.throwIfDoomed();
-      const { client } = (this.connection ??= await this.connectOrAbort());
+      const connection = (this.connection ??= await this.connectOrAbort());
+      const { client } = connection;
       this.throwIfDoomed();
+      if (statement.mayWait && this.canDefer && connection.hasRoom)
+        return connection.defer(statement as LeadingStatement);
       try {
         const result = await this.ambient.guard(client, () =>
-          this.statementsSent++ === 0 ? this.begin(statement) : send(client, statement),
+          this.statementsSent++ === 0 ? this.begin(statement) : connection.send(statement),
         );
         // In the aborted state only a rollback to a savepoint succeeds, and that mends it.
         this.failure = undefined;
@@ -143,6 +152,11 @@ export class Transaction {
     }
   }
 
+  /** Not if the statement is bound to be refused: its own caller should hear of that. */
+  private get canDefer(): boolean {
+    return this.statementsSent > 0 && !this.failure && !this.ambient.readOnly.get();
+  }
+
   /** Or the statement behind a savepoint that was never set might connect, and run without it. */
   private async connectOrAbort(): Promise<PooledConnection> {
     try {
@@ -163,8 +177,7 @@ export class Transaction {
     connection.log(opening);
     let isOpen = false;
     try {
-      // Text without values may hold several statements, which only a message of its own can carry.
-      if ((first.values?.length || !first.text.includes(';')) && !connection.hasSubscribers) {
+      if (isSingle(first) && !connection.hasSubscribers) {
         return await sendTogether(client, opening, first, () => (isOpen = true));
       }
       this.isAnnouncingStart = true;

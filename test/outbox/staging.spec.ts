@@ -130,6 +130,29 @@ describeEachBackend('staging', (backend) => {
     expect(await outbox.addBulk('mail', [])).toEqual([]);
   });
 
+  it('keeps jobs in their order and in their savepoint, whatever is sent after them', async () => {
+    const expected = Array.from({ length: 40 }, (_, index) => `${index}`);
+    await transactions.run(async (manager) => {
+      for (const name of expected) await stage(name);
+      await manager.query('SELECT 1; SELECT 2');
+      await stage('before the savepoint');
+      await transactions.run(() => stage('undone').then(fail)).catch(() => {});
+      await outbox.addBulk(
+        'mail',
+        ['x', 'y'].map((name) => ({ name, data: {} })),
+      );
+      await stage('last');
+    });
+
+    expect((await delivered()).map(({ name }) => name)).toEqual([
+      ...expected,
+      'before the savepoint',
+      'x',
+      'y',
+      'last',
+    ]);
+  });
+
   it('stages one job for one uniqueBy, queue and job name', async () => {
     await transactions
       .run(() => stage('a', { uniqueBy: { x: 1, y: [2] } }).then(fail))

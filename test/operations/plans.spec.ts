@@ -34,8 +34,11 @@ describe('among 30,000 runs', () => {
     await seedRuns(app, { count: 9990, age: '9 days', queue: 'mail' });
     await seedRuns(app, { count: 10, age: '5 days', state: 'failed' });
     await app.sql('ANALYZE');
-    database = Object.assign(new Database(() => app.dataSource), { query: explain });
+    database = new Database(() => app.dataSource);
+    database.send = (_, { text, values }) => explain(text, values);
   });
+
+  beforeEach(() => void (read = NaN));
 
   it.each([
     {},

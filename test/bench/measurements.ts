@@ -128,7 +128,7 @@ export const measurements = {
           while (times.length < 50) times.push(await timed(() => runs.list(filter)));
           figures[`list ${name}, p50 ms`] = percentile(times, 0.5);
         }
-        const purging = await timed(() => app.get(RetentionService).purge());
+        const purging = await timed(() => app.get(RetentionService).purge({ keepFor: '7d' }));
         assert.deepEqual(await app.sql('SELECT FROM job_contracts.steps LIMIT 1'), []);
         figures['runs purged a second'] = (count / purging) * 1000;
         return figures;

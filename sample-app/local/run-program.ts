@@ -18,7 +18,10 @@ export async function runProgram(main: (program: Program) => Promise<void>): Pro
     exitCode ||= 1;
   };
   const limitShutdown = (): void => {
-    setTimeout(() => process.exit(exitCode || 1), SHUTDOWN_TIMEOUT_MS);
+    setTimeout(() => {
+      fail(`Shutting down took over ${SHUTDOWN_TIMEOUT_MS / 1000} s, and was cut short.`);
+      process.exit(exitCode);
+    }, SHUTDOWN_TIMEOUT_MS);
   };
 
   for (const [name, code] of Object.entries(EXIT_CODES)) {

@@ -69,6 +69,8 @@ await runProgram(async ({ signal, defer }) => {
 
   // Side by side, since an install mostly waits for the registry.
   const outcomes = await Promise.allSettled(chosen.map(tryOut));
+  // Not left to the shutdown, whose time limit is too short for so many files on a slow disk.
+  await fs.promises.rm(temporary, { recursive: true, force: true, maxRetries: 5 });
   const failures = outcomes.flatMap((outcome, index) =>
     outcome.status === 'rejected' ? [`${chosen[index]?.name} failed: ${outcome.reason}`] : [],
   );

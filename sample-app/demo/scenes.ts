@@ -20,6 +20,8 @@ export async function bookRides(stage: Stage): Promise<WorkerProcess> {
   for (let number = 1; number < RIDES; number++) await book(stage, number);
   await book(stage, 1);
   await stage.untilCompleted('rides', RIDES - 1);
+  // A receipt caught by the kill in the next scene would wait out BullMQ's default lock of 30 s.
+  await stage.untilCompleted('mail', RIDES - 1);
   say(`${RIDES - 1} rides were requested, the first of them twice with the same idempotency key.`);
   say(`Worker A (pid ${worker.pid}) created and charged ${await stage.count('rides')}.`);
   return worker;

@@ -11,7 +11,6 @@ export class LazyStepContext implements ItemContext {
   readonly index: number;
   readonly idempotencyKey: string;
   readonly #run: WorkflowRun;
-
   readonly #scope: Scope | undefined;
   readonly #fence: Fence;
   #manager: EntityManager | undefined;
@@ -21,7 +20,6 @@ export class LazyStepContext implements ItemContext {
     this.index = step.item ?? 0;
     this.idempotencyKey = idempotencyKeyOf(run.opened.runId, step.name, step.item);
     this.#run = run;
-
     this.#scope = scope;
     this.#fence = run.env.transactions.ambient.fence.get() ?? run.attempt.fence;
   }

@@ -15,7 +15,10 @@ const config: Config = {
   globalTeardown: '<rootDir>/test/support/global-teardown.js',
   setupFilesAfterEnv: ['<rootDir>/test/support/jest-hooks.ts'],
   collectCoverageFrom: ['src/**/*.ts'],
-  maxWorkers: 2,
+  // Tests wait for servers and processes about a third of the time, so this suits two cores.
+  maxWorkers: 3,
+  // Jest never frees ES modules, and a worker slows down as its heap grows.
+  workerIdleMemoryLimit: '700MB',
   testTimeout: 120_000,
 };
 

@@ -34,6 +34,9 @@ function bundleDevalue() {
   }
 }
 
+// `npm ci` and each `npm pack` build, so a run of checks that changes no source can ask for one.
+if (process.env.REUSE_DIST === '1' && fs.existsSync('dist')) process.exit();
+
 fs.rmSync('dist', { recursive: true, force: true });
 run('node_modules/@nestjs/cli/bin/nest.js', 'build');
 run('node_modules/typescript/bin/tsc', '-p', 'tsconfig.cjs.json');

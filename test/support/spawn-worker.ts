@@ -67,7 +67,7 @@ export async function spawnWorker(
   const target = { database: { name: database.name, url: database.url }, backend, redisUrl };
   const child = fork(transpiled(fixture), {
     env: { ...process.env, ...env, WORKER_TARGET: JSON.stringify(target) },
-    execArgv: ['--enable-source-maps'],
+    execArgv: [...process.execArgv, '--enable-source-maps'],
     stdio: ['ignore', 'pipe', 'pipe', 'ipc'],
   });
   const janitor = new Janitor();

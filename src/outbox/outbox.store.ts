@@ -77,8 +77,9 @@ export class OutboxStore {
    * other; and a lease, unlike a row lock, holds no connection while the queue is called.
    */
   async claim(queue: string, limit: number, leaseMs: number): Promise<ClaimedRow[]> {
+    const { withoutFlush, byIndex, cache } = this.database;
     // Losing a lease in a crash of Postgres only means a second delivery.
-    const rows = await this.database.send<ClaimedRow>([this.database.withoutFlush], {
+    const rows = await this.database.send<ClaimedRow>([withoutFlush, byIndex], {
       text: `UPDATE ${this.outbox} SET available_at = now() + $3 * interval '1 ms'
        WHERE id = ANY (ARRAY(
          SELECT id FROM ${this.outbox}
@@ -86,7 +87,8 @@ export class OutboxStore {
          ORDER BY available_at, id LIMIT $2 FOR UPDATE SKIP LOCKED))
        RETURNING id, job_name AS name, job_id AS "jobId", job_data AS data, job_options AS options,
          (extract(epoch FROM clock_timestamp() - created_at) * 1000)::float8 AS "ageMs"`,
-      values: [queue, limit, leaseMs],
+      values: [queue, String(limit), String(leaseMs)],
+      cache,
     });
     return rows.sort((a, b) => Number(a.id) - Number(b.id));
   }
@@ -119,7 +121,12 @@ export class OutboxStore {
   }
 
   async remove(ids: string[]): Promise<void> {
-    await this.database.query(`DELETE FROM ${this.outbox} WHERE id = ANY ($1)`, [ids]);
+    const { byIndex, cache } = this.database;
+    await this.database.send([byIndex], {
+      text: `DELETE FROM ${this.outbox} WHERE id = ANY ($1)`,
+      values: [`{${ids.join()}}`],
+      cache,
+    });
   }
 
   undelivered(ids: string[]): Promise<UndeliveredRow[]> {

@@ -125,6 +125,7 @@ export class AcidicStage {
     const { runId } = run.opened;
     const { ambient } = this.transactions;
     this.emit(job, runId, { state: 'running' });
+    this.steps.activeRuns++;
     try {
       const result = await ambient.label.run({ queue: job.queueName, jobId: job.id ?? '' }, () =>
         ambient.scope.run(run.handlerTransaction.current, () => this.context.run.run(run, next)),
@@ -144,6 +145,8 @@ export class AcidicStage {
         );
       } else if (!(error instanceof Superseded)) await this.stop(run, { state: 'waiting', step });
       throw error;
+    } finally {
+      this.steps.activeRuns--;
     }
   }
 

@@ -38,6 +38,9 @@ export class PositionTakenError extends Error {
 
 /** Larger values travel alone, which bounds the size of a batch. */
 export const MAX_BATCHED_LENGTH = 64 * 1024;
+/** With this many runs under way, their ends wait for each other, as with Postgres's commit_siblings. */
+const BUSY_FROM = 12;
+const ENDS_WANTED = 8;
 const UNIQUE_VIOLATION = '23505';
 const COLUMNS = 'run_id, position, attempt, started_at, duration_ms, kind, name, value';
 const COMPLETED = `state = 'completed', current_step = NULL, updated_at = now()`;
@@ -45,18 +48,26 @@ const COMPLETED = `state = 'completed', current_step = NULL, updated_at = now()`
 /** The SQL of the table `steps`, the log of each run. */
 @Injectable()
 export class StepStore {
+  /** How many runs this application is executing. */
+  activeRuns = 0;
   private readonly steps: string;
   private readonly runs: string;
   private readonly insertOne: string;
   private readonly complete: string;
   private readonly appends = new Batcher((entries: NewEntry[]) => this.appendEach(entries));
+  /** Jobs that end together also fetch, lock and open the next ones together. */
+  private readonly ends = new Batcher((entries: NewEntry[]) => this.appendEach(entries), {
+    wantedSize: () => (this.activeRuns >= BUSY_FROM ? ENDS_WANTED : 0),
+  });
   private readonly looks = new Batcher((places: [string, number][]) => this.areTaken(places));
 
   constructor(private readonly database: Database) {
     this.steps = `${database.schema}.steps`;
     this.runs = `${database.schema}.runs`;
     this.insertOne = `INSERT INTO ${this.steps} (${COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)`;
-    this.complete = `UPDATE ${this.runs} SET ${COMPLETED} WHERE id = $1`;
+    // It undoes `byIndex`, which must not reach the user's deferred triggers.
+    this.complete = `UPDATE ${this.runs} SET ${COMPLETED} WHERE id = $1
+      RETURNING set_config('enable_seqscan', NULL, true)`;
   }
 
   /** Appends the entries with a transaction's commit, or makes that commit fail. */
@@ -70,7 +81,7 @@ export class StepStore {
   async append(entries: NewEntry[]): Promise<void> {
     const [first] = entries;
     if (first && entries.length === 1 && first.value.length <= MAX_BATCHED_LENGTH) {
-      if (await this.appends.add(first)) return;
+      if (await (first.kind === 'end' ? this.ends : this.appends).add(first)) return;
       throw new PositionTakenError();
     }
     const inserts = this.statementsFor(entries);
@@ -137,11 +148,11 @@ export class StepStore {
   }
 
   private statementsFor(entries: NewEntry[]): LeadingStatement[] {
-    const { cache } = this.database;
+    const { byIndex, cache } = this.database;
     return entries.flatMap((entry) => {
       const insert = { text: this.insertOne, values: valuesOf(entry), cache };
       return entry.kind === 'end'
-        ? [insert, { text: this.complete, values: [entry.runId] }]
+        ? [insert, byIndex, { text: this.complete, values: [entry.runId], cache }]
         : insert;
     });
   }

@@ -114,3 +114,17 @@ it('takes two round trips a step, and four that concurrent jobs share', async ()
     ]),
   );
 });
+
+it("ends a run without changing the planner's settings for deferred triggers", async () => {
+  const f = await startFlows();
+  await f.app.sql(`
+    CREATE FUNCTION note_setting() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+      UPDATE notes SET text = current_setting('enable_seqscan'); RETURN NULL;
+    END $$;
+    CREATE CONSTRAINT TRIGGER at_commit AFTER INSERT ON notes INITIALLY DEFERRED
+    FOR EACH ROW EXECUTE FUNCTION note_setting()`);
+
+  const job = await f.run(async () => void (await f.note('unset')));
+
+  expect([await f.app.notes(), (await f.runOf(job)).state]).toEqual([['on'], 'completed']);
+});

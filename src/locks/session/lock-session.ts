@@ -48,7 +48,7 @@ export class LockSession {
   private readonly lane = new Lane();
   private readonly batcher = new Batcher<Operation, boolean | Error>(
     (operations) => this.use(() => this.runBatch(operations)),
-    BATCH_SIZE,
+    { maxSize: BATCH_SIZE },
   );
 
   constructor(

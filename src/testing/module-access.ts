@@ -107,6 +107,7 @@ export class ModuleAccess implements OnModuleInit {
   /** What Postgres and the operating system do for a process that has died. */
   async bury(attempt: JobAttempt): Promise<void> {
     this.get(ActiveJobs).forget(attempt);
+    this.get(StepStore).activeRuns = 0;
     await this.get(Leases).releaseAll();
     const { table } = this.get(SessionLocks);
     await Promise.all([...table.holds].map((hold) => table.release(hold)));

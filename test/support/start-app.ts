@@ -3,7 +3,7 @@ import type { DynamicModule, INestApplication, ModuleMetadata } from '@nestjs/co
 import { ModulesContainer, NestFactory } from '@nestjs/core';
 import { TypeOrmModule } from '@nestjs/typeorm';
 import { DataSource, type DataSourceOptions } from 'typeorm';
-import { JobContractsModule } from '../../src/index.js';
+import { JobContractsModule, RetentionService } from '../../src/index.js';
 import { type Backend, defaultBackend } from './backends.js';
 import { onCleanup } from './cleanup.js';
 import { createDatabase, type TestDatabase } from './database.js';
@@ -75,12 +75,19 @@ export async function startApp(settings: AppOptions = {}): Promise<TestApp> {
     const booted = await boot(root, settings);
     const app = new TestApp({ ...booted, backend, database, redisUrl, logs });
     onCleanup(() => app.close());
+    await stopUnaskedPurge(app, settings);
     return app;
   } catch (error) {
     await closeAfterFailedBoot(modules);
     if (dataSource.isInitialized) await dataSource.destroy();
     throw error;
   }
+}
+
+/** It would start a minute after boot, and a test on a slow machine would see its lock. */
+async function stopUnaskedPurge(app: TestApp, { options }: AppOptions): Promise<void> {
+  if (!process.env.JEST_WORKER_ID || options === false || options?.retention) return;
+  await app.get(RetentionService)['task'].stop();
 }
 
 async function connect(database: TestDatabase, settings: AppOptions): Promise<DataSource> {

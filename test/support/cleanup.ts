@@ -1,4 +1,4 @@
-import { DEFAULT_TIMEOUT_MS, within } from './waiting.js';
+import { within } from './waiting.js';
 
 type Task = () => unknown;
 
@@ -20,7 +20,7 @@ export async function closeScope(): Promise<void> {
   const errors: unknown[] = [];
   for (const task of scopes.pop()?.reverse() ?? []) {
     try {
-      await within(DEFAULT_TIMEOUT_MS, 'a cleanup', Promise.resolve().then(task));
+      await within(20_000, 'a cleanup', Promise.resolve().then(task));
     } catch (error) {
       errors.push(error);
     }

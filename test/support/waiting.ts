@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
-export const DEFAULT_TIMEOUT_MS = 60_000;
+/** Well under a minute, or a `pg_sleep(60)` that ran out would pass for a cancelled one. */
+export const DEFAULT_TIMEOUT_MS = 30_000;
 
 /** Repeats `check` until it neither throws nor returns `false`, and returns its value. */
 export async function eventually<T>(

@@ -38,17 +38,23 @@ const FOR_READING = { DateStyle: `'ISO'`, extra_float_digits: `'3'` };
 const DIFFER_FOR_WRITING = `session_user <> $4::text OR current_setting('role') <> $1
   OR current_setting('client_encoding') <> $2 OR current_setting('array_nulls') <> 'on'
   OR ${isShort('statement_timeout')} OR ${isShort('lock_timeout')}`;
+const DIFFER_FOR_READING = `current_setting('DateStyle') NOT LIKE 'ISO%'
+  OR current_setting('extra_float_digits')::int < 1`;
 
 /** Setting the session's user resets the role even if it is the same, so that is not done in vain. */
 const set = ([name, value]: [string, string]): string =>
   name === 'session_authorization'
     ? `CASE WHEN session_user <> ${value}::text THEN set_config('${name}', ${value}, true) END`
     : `set_config('${name}', ${value}, true)`;
-const setEach = (settings: [string, string][], condition = 'true'): string =>
-  `SELECT ${settings.map(set).join(', ')} WHERE ${condition}`;
+/** Postgres compiles a select list at every execution, but a list of rows only when it reads them. */
+const setEach = (settings: [string, string][], condition: string): string =>
+  `SELECT * FROM (VALUES (ARRAY[${settings.map(set).join(', ')}]), (NULL)) AS lazily WHERE ${condition}`;
 
 const NAMES = Object.keys(FOR_WRITING);
-const SET_ALL = setEach(Object.entries({ ...FOR_WRITING, ...FOR_READING }));
+const SET_ALL = setEach(
+  Object.entries({ ...FOR_WRITING, ...FOR_READING }),
+  `${DIFFER_FOR_WRITING} OR ${DIFFER_FOR_READING}`,
+);
 const SAVE_AND_SET = setEach(
   [
     ...NAMES.map((name): [string, string] => [

@@ -119,6 +119,7 @@ import { ParentWatcher } from './workflows/parent-watcher.js';
 import { ReplacementStage } from './workflows/replacement.stage.js';
 import { RunContext } from './workflows/run-context.js';
 import { RunOpener } from './workflows/run-opener.js';
+import { RunRecorder } from './workflows/run-recorder.js';
 import { StepRunner } from './workflows/step-runner.js';
 import { UndoDecisions } from './workflows/undo/undo-decisions.js';
 import { Undoer } from './workflows/undo/undoer.js';
@@ -163,7 +164,7 @@ export const PROVIDERS: Provider[] = [
   },
   { provide: StepViews, useValue: STEP_VIEWS },
   ...[RunContext, RunOpener, StepRunner, ChildJobs, ParentWatcher, ReplacementStage, AcidicStage],
-  ...[Mailroom, Undoer, UndoDecisions],
+  ...[RunRecorder, Mailroom, Undoer, UndoDecisions],
   ...[RetryCountStore, RetryStage, FailureNotifier],
   ...[ContractResolver, BreachDispatcher, ContractStage, BreachRecorder, BreachStore],
   ...[OutageStage, Takeover, RunWatch, DeliveryWatch, LossWatch, Recovery],

@@ -22,6 +22,8 @@ export interface AttemptedRun {
   cancellation?: CancellationListener;
   /** Set once this attempt has found nothing left to undo. */
   isUndone?: boolean;
+  /** Set once this attempt has marked it as failed or discarded. */
+  isEndRecorded?: boolean;
   /** What the attempt has failed with, and where. An interceptor may hide that error. */
   failure?: { error: Error; step?: string };
 }

@@ -7,8 +7,8 @@ import { FailureNotifier } from '../retries/failure-notifier.js';
 import type { JobFailure } from '../retries/retry.decorators.js';
 import { describeError, quote, toStorableError } from '../support/errors.js';
 import { acidicMetadata } from '../workflows/acidic.decorator.js';
-import { AcidicStage } from '../workflows/acidic.stage.js';
 import { fitToQueue } from '../workflows/queue-result.js';
+import { RunRecorder } from '../workflows/run-recorder.js';
 import { EndKeeper } from './end-keeper.js';
 import { UndoStage } from './undo.stage.js';
 
@@ -21,7 +21,7 @@ export class OutcomeStage {
 
   constructor(
     private readonly notifier: FailureNotifier,
-    private readonly acidic: AcidicStage,
+    private readonly recorder: RunRecorder,
     private readonly undo: UndoStage,
     private readonly ends: EndKeeper,
   ) {}
@@ -81,7 +81,7 @@ export class OutcomeStage {
     if (isNews && (await this.undo.leaveToStandIn(processor, job, error))) return;
     if (isNews)
       await this.ends
-        .afterJob(() => this.acidic.abandon(processor, job, error))
+        .afterJob(() => this.recorder.abandon(processor, { job }, error))
         .catch((problem: unknown) => this.warn(job, problem));
     const failure: JobFailure = { job, error, outcome };
     if (!reported) await this.report(processor, instance, failure);
@@ -96,7 +96,7 @@ export class OutcomeStage {
   ): Promise<void> {
     await announce(attempt, outcome);
     if (!error || (outcome !== 'failed' && outcome !== 'discarded')) return;
-    await this.acidic.abandon(processor, attempt.job, error, outcome).catch((problem: unknown) => {
+    await this.recorder.abandon(processor, attempt, error, outcome).catch((problem: unknown) => {
       if (this.ends.waitsOut(problem)) throw problem;
       this.warn(attempt.job, problem);
     });

@@ -1,28 +1,20 @@
-import { Injectable, Logger } from '@nestjs/common';
+import { Injectable } from '@nestjs/common';
 import type { Job } from 'bullmq';
 import { retryDelayOf } from '../jobs/bullmq/attempt-outcome.js';
 import { isControlError, Postponement, Setback } from '../jobs/control-errors.js';
-import { JobContractsEvents, type RunState } from '../jobs/events.js';
+import type { RunState } from '../jobs/events.js';
 import type { AttemptOutcome, JobAttempt, Next, Handler, Stage } from '../jobs/job-attempt.js';
-import { referenceTo } from '../jobs/job-envelope.js';
-import { isTurnedAway } from '../jobs/job.errors.js';
 import { RecoverySettings } from '../jobs/recovery.options.js';
-import { UNFINISHED_STATES } from '../jobs/run-states.js';
 import { FailureCodec } from '../runs/codec/failure-codec.js';
 import { ResultCodec } from '../runs/codec/result-codec.js';
 import { RunKeys } from '../runs/run-key.js';
-import {
-  WorkflowChangedError,
-  WorkflowUsageError,
-  WriteOutsideStepError,
-} from '../runs/run.errors.js';
+import { WorkflowUsageError } from '../runs/run.errors.js';
 import { StepViews } from '../runs/step-views.js';
-import { RunStore, type Stop } from '../runs/store/run.store.js';
 import { StepStore } from '../runs/store/step.store.js';
 import { Database } from '../schema/database.js';
 import { isPassing } from '../schema/failures.js';
 import { around } from '../support/around.js';
-import { describeError, toError } from '../support/errors.js';
+import { toError } from '../support/errors.js';
 import { outageOf } from '../support/outages.js';
 import { backoff } from '../support/waiting.js';
 import { WarnOnce } from '../support/warn-once.js';
@@ -33,6 +25,7 @@ import { RunCancellation } from './run-cancellation.js';
 import { RunContext } from './run-context.js';
 import { RunLog, Superseded } from './run-log.js';
 import { RunOpener } from './run-opener.js';
+import { RunRecorder } from './run-recorder.js';
 import type { Undoer } from './undo/undoer.js';
 import { type AcidicProcessor, WorkflowRun } from './workflow-run.js';
 
@@ -40,8 +33,6 @@ import { type AcidicProcessor, WorkflowRun } from './workflow-run.js';
 const FREE_LOCK_LOSSES = 10;
 /** How often a handler runs before a conflict of its own transaction counts, as in a step. */
 const MAX_CONFLICT_TRIES = 10;
-
-const MISTAKES = [WorkflowUsageError, WorkflowChangedError, WriteOutsideStepError];
 
 const STATE_AFTER_ERROR: Record<AttemptOutcome, RunState> = {
   retrying: 'retrying',
@@ -56,7 +47,6 @@ const STATE_AFTER_ERROR: Record<AttemptOutcome, RunState> = {
 /** `@Acidic`: takes the run's lock, opens the run, and commits or records the end of the attempt. */
 @Injectable()
 export class AcidicStage {
-  private readonly logger = new Logger('WorkflowService');
   private readonly warnings = new WarnOnce();
 
   constructor(
@@ -65,12 +55,11 @@ export class AcidicStage {
     private readonly recovery: RecoverySettings,
     private readonly keys: RunKeys,
     private readonly opener: RunOpener,
-    private readonly runs: RunStore,
+    private readonly recorder: RunRecorder,
     private readonly steps: StepStore,
     private readonly results: ResultCodec,
     private readonly views: StepViews,
     private readonly context: RunContext,
-    private readonly events: JobContractsEvents,
   ) {}
 
   /** With `undoer`, the stage opens the run to undo it. */
@@ -84,24 +73,6 @@ export class AcidicStage {
     if (!options) return undefined;
     const failures = new FailureCodec(this.results, handler.name, options.errors);
     return { ...options, name: handler.name, schema: this.database.schemaName, failures };
-  }
-
-  /** Marks the run of a job that has ended for good, if its own attempt could not. */
-  async abandon(
-    processor: Handler,
-    job: Job,
-    error: Error,
-    state: 'failed' | 'discarded' = 'failed',
-  ): Promise<void> {
-    const options = acidicMetadata.nearest(processor);
-    if (!options || isTurnedAway(error)) return;
-    // A mistake in the code would otherwise show only in the failed job.
-    if (state === 'failed' && MISTAKES.some((mistake) => error instanceof mistake))
-      this.logger.error(describeError(error));
-    if (error instanceof WorkflowUsageError) return;
-    const { runId } = this.keys.of(job, options.uniqueBy, processor.name);
-    if (await this.runs.abandon(runId, job, { state, error }))
-      this.emit(job, runId, { state, error });
   }
 
   private async runLocked(
@@ -146,7 +117,7 @@ export class AcidicStage {
   private async execute(run: WorkflowRun, next: Next, undoer?: Undoer): Promise<unknown> {
     const { job } = run.attempt;
     const { runId } = run.opened;
-    this.emit(job, runId, { state: 'running' });
+    this.recorder.emit(job, runId, { state: 'running' });
     this.steps.activeRuns++;
     run.opened.cancellation = new RunCancellation(runId, run.attempt.fence, undoer !== undefined);
     try {
@@ -158,7 +129,7 @@ export class AcidicStage {
       }
       const result = await handler();
       const stored = await run.finish(result);
-      this.emit(job, runId, { state: 'completed' });
+      this.recorder.emit(job, runId, { state: 'completed' });
       return stored;
     } catch (thrown) {
       const step = run.currentStep;
@@ -169,14 +140,14 @@ export class AcidicStage {
       if (error instanceof Setback) {
         // An outage is recorded once it is over.
         if (!this.recovery.isOn || !outageOf(error.reason))
-          await this.stop(run, { state: 'retrying', step, error: error.reason });
+          await this.recorder.stop(run, { state: 'retrying', step, error: error.reason });
       } else if (!isControlError(error)) {
         run.opened.failure = { error: toError(error), step };
         // The stage that began the undoing records its end.
         if (undoer) throw error;
         // Whether this is the end of the run is for breach handlers and retry rules to say.
         run.attempt.outcomeListeners.push((outcome) =>
-          this.stop(run, {
+          this.recorder.stop(run, {
             state: STATE_AFTER_ERROR[outcome],
             step,
             error: toError(error),
@@ -185,7 +156,7 @@ export class AcidicStage {
         );
       } else if (error instanceof HandBack) {
         this.warnings.warn(error.message, run.processor.name);
-        await this.stop(run, error.stop);
+        await this.recorder.stop(run, error.stop);
       } else if (!(error instanceof Superseded) || run.opened.isUndoable) {
         const delay =
           error instanceof Postponement
@@ -193,33 +164,13 @@ export class AcidicStage {
             : toError(error).name === 'DelayedError'
               ? job.delay
               : 0;
-        await this.stop(run, { state: 'waiting', step, delay });
+        await this.recorder.stop(run, { state: 'waiting', step, delay });
       }
       throw error;
     } finally {
       this.steps.activeRuns--;
       run.opened.cancellation = undefined;
     }
-  }
-
-  /** Best effort while a job comes back for the run. Its end must be on record, so then an outage rejects. */
-  private async stop({ attempt, opened, log }: WorkflowRun, stop: Stop): Promise<void> {
-    const details = { place: log.frontier.place, isUndoing: attempt.isUndoing, ...stop };
-    try {
-      if (await this.runs.stop(opened.runId, opened.attempt, details))
-        this.emit(attempt.job, opened.runId, stop);
-    } catch (error) {
-      if (this.recovery.isOn && outageOf(error) && !UNFINISHED_STATES.includes(stop.state))
-        throw error;
-      this.logger.warn(
-        `The run ${opened.runId} could not be marked as ${stop.state}: ${describeError(error)}`,
-      );
-    }
-  }
-
-  private emit(job: Job, runId: string, { state, error }: Stop): void {
-    if (!this.events.isHeard('run')) return;
-    this.events.emit('run', { ...referenceTo(job), runId, state, error });
   }
 }
 

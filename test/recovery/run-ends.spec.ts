@@ -67,6 +67,22 @@ describe('a job that ends for good while Postgres takes no writes', () => {
   });
 });
 
+it('does not run a failed job again when Postgres goes right after recording that', async () => {
+  const f = await startWatched();
+  await f.app.sql(`CREATE SEQUENCE refusals;
+    CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+      IF NOT EXISTS (SELECT FROM job_contracts.runs WHERE state = 'failed') THEN RETURN NULL; END IF;
+      IF nextval('public.refusals') = 1 THEN RAISE read_only_sql_transaction; END IF;
+      RETURN NULL;
+    END $$;
+    CREATE TRIGGER refuse BEFORE UPDATE OF state ON job_contracts.runs EXECUTE FUNCTION refuse()`);
+  let tries = 0;
+
+  const job = await f.run(() => (tries++, Promise.reject(new Error('declined'))));
+
+  expect([job.state, tries, (await f.runOf(job)).state]).toEqual(['failed', 1, 'failed']);
+});
+
 describe('a run that has crashed too often', () => {
   async function crash(decorators: ClassDecorator[] = []) {
     const f = await startWatched({

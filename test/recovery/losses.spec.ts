@@ -1,7 +1,13 @@
 import type { EventEmitter } from 'node:events';
 import type { Job } from 'bullmq';
-import { createDatabase, describeWith, eventually, gate } from '../support/index.js';
-import { afterTwoLooks, ownRedis, startWatched } from './support.js';
+import {
+  createDatabase,
+  describeWith,
+  eventually,
+  gate,
+  startPgBouncer,
+} from '../support/index.js';
+import { afterTwoLooks, ownRedis, startOnOwnRedis, startWatched } from './support.js';
 
 const HOUR = 3_600_000;
 
@@ -258,5 +264,26 @@ describeWith('redis-server', 'a Redis that', () => {
     await f.settle();
 
     expect([f.recoveries, f.warnings()]).toEqual([[], [expect.stringContaining('runs.retry()')]]);
+  });
+});
+
+describeWith('pgbouncer', 'behind PgBouncer', () => {
+  describeWith('redis-server', 'a Redis that is wiped', () => {
+    it('gets back a sleeping run and a staged job', async () => {
+      const database = await createDatabase();
+      const { url } = await startPgBouncer({ database, mode: 'transaction' });
+      const options = { locks: { connection: database.url } };
+      const f = await startOnOwnRedis({ database, typeorm: { url }, options });
+      await f.reaches(await f.add(() => f.workflow.sleep('nap', HOUR)), 'waiting');
+      await f.outbox.add('plain', 'later', {}, { delay: HOUR });
+      const delayed = () => Promise.all([f.flows.getDelayedCount(), f.plain.getDelayedCount()]);
+      await eventually(async () =>
+        expect([await delayed(), (await f.kept()).length]).toEqual([[1, 1], 1]),
+      );
+
+      await f.redis.wipe();
+
+      await eventually(async () => expect(await delayed()).toEqual([1, 1]));
+    });
   });
 });

@@ -45,6 +45,7 @@ import { OutboxService } from './outbox/outbox.service.js';
 import { OutboxStore } from './outbox/outbox.store.js';
 import { PartitionStore } from './outbox/partitions/partition.store.js';
 import { PartitionsService } from './outbox/partitions/partitions.service.js';
+import { TurnAdvanceStore } from './outbox/partitions/turn-advance.store.js';
 import { TurnEntryStore } from './outbox/partitions/turn-entry.store.js';
 import { TurnWatch } from './outbox/partitions/turn-watch.js';
 import { TurnStage } from './outbox/partitions/turn.stage.js';
@@ -149,7 +150,8 @@ export const PROVIDERS: Provider[] = [
   ...[PlaceLocks, LineStore, JobCaller, LineWatch, JobLines, LockNotes],
   ...[OutboxSettings, OutboxStore, BacklogStore, QueueRegistry, OutboxRelay, JobStager, JobMover],
   ...[Sites, DeliveryStore],
-  ...[TurnEntryStore, TurnStore, PartitionStore, Turnstile, TurnStage, TurnWatch],
+  ...[TurnEntryStore, TurnAdvanceStore, TurnStore, PartitionStore],
+  ...[Turnstile, TurnStage, TurnWatch],
   ...[RunActionStore, RunRetrier, RunCanceller, RunWalker, SearchIndexStore, IndexBuilder],
   ...[CancelWatch, RunLookupStore, ResultWaiter],
   ...[RunCrashStore, RunJobStore, RunCrashes],

@@ -20,6 +20,9 @@ export interface Turn {
   onFailure: 'continue' | 'block';
 }
 
+/** What a job carries of its turn. The rest follows from the job, and every byte costs Redis time. */
+export type CarriedTurn = Pick<Turn, 'key'> & Partial<Pick<Turn, 'concurrency' | 'onFailure'>>;
+
 /** What the module adds to a job. It is stored in BullMQ, so fields may be added but not changed. */
 export interface JobEnvelope {
   /** The job that it was made for. Users copy options to other jobs, which are no stand-ins. */
@@ -36,7 +39,7 @@ export interface JobEnvelope {
   restaged?: true;
   /** Set on a job that recovery has staged again. */
   restored?: true;
-  turn?: Turn;
+  turn?: CarriedTurn;
   trace?: TraceCarrier;
 }
 
@@ -47,6 +50,13 @@ export function envelopeOf(job: Job): JobEnvelope {
   // Users' unit tests call `process` with a job that has nothing but data.
   const envelope = (job.opts as EnvelopedOptions | undefined)?.jobContracts;
   return envelope && envelope.jobId === job.id ? envelope : {};
+}
+
+/** `queue` is the one that the envelope's job is in. */
+export function turnIn({ turn, origin, jobId = '' }: JobEnvelope, queue: string): Turn | undefined {
+  if (!turn) return undefined;
+  const { key, concurrency = 1, onFailure = 'continue' } = turn;
+  return { id: origin?.id ?? jobId, queue: origin?.queue ?? queue, key, concurrency, onFailure };
 }
 
 export function identityOf(job: Job): JobIdentity {

@@ -112,7 +112,7 @@ export class JobStager {
     const [queues, partitioned] = [new Set<string>(), new Set<string>()];
     for (const row of rows) {
       const { turn, origin } = partitionedOptions(row)?.jobContracts ?? {};
-      if (turn) partitioned.add(turn.queue);
+      if (turn) partitioned.add(origin?.queue ?? row.queue);
       if (!turn || origin) queues.add(row.queue);
     }
     const wake = (): void => {
@@ -140,7 +140,7 @@ function toRow(queue: Queue, { name, data, opts = {} }: JobToStage, maxDataBytes
   // Delays are often computed, and BullMQ's Postgres backend takes whole numbers only.
   if (typeof options.delay === 'number') options.delay = Math.max(0, Math.ceil(options.delay));
   if (partition !== undefined) {
-    const turn = newTurn(partition, queue.name, jobId, { ...options, jobId: opts.jobId });
+    const turn = newTurn(partition, { ...options, jobId: opts.jobId });
     options.jobContracts = { turn };
     // A failed job that BullMQ removes would stop blocking its partition.
     if (turn.onFailure === 'block') options.removeOnFail = false;

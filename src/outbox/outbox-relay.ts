@@ -9,13 +9,11 @@ import { isRefusal } from '../jobs/bullmq/queue-backend.js';
 import { withTakenIds } from '../jobs/bullmq/strangers.js';
 import { JobContractsEvents } from '../jobs/events.js';
 import { envelopeOf, originOf } from '../jobs/job-envelope.js';
-import { untraced } from '../jobs/tracing.js';
-import { detached } from '../support/ambient-slot.js';
 import { PeriodicTask } from '../support/periodic-task.js';
 import { DeliveryStore } from './delivery.store.js';
 import { isRandomId, underNewId } from './job-ids.js';
 import { OutboxSettings } from './outbox.options.js';
-import { type ClaimedRow, OutboxStore } from './outbox.store.js';
+import { type ClaimedRow, type Claim, OutboxStore } from './outbox.store.js';
 import { QueueCourier } from './queue-courier.js';
 import { QueueRegistry } from './queue-registry.js';
 import { Sites } from './sites.js';
@@ -55,7 +53,19 @@ export class OutboxRelay implements OnApplicationBootstrap, BeforeApplicationShu
 
   /** Starts a delivery and returns at once. */
   wake(queue: string): void {
-    if (!this.isOn) return;
+    if (this.isOn) this.courierOf(queue).wake();
+  }
+
+  /** Delivers the rows that `write` has put in the outbox under its lease, which saves claiming them. */
+  deliverFrom<T extends { claimed: ClaimedRow[] }>(
+    queue: string,
+    write: (claim: Claim) => Promise<T>,
+  ): Promise<T> {
+    if (!this.isOn || !this.queues.find(queue)) return write({ limit: 0, leaseMs: 0 });
+    return this.courierOf(queue).deliverFrom(write);
+  }
+
+  private courierOf(queue: string): QueueCourier {
     let courier = this.couriers.get(queue);
     if (!courier) {
       const target = this.queues.get(queue);
@@ -68,8 +78,7 @@ export class OutboxRelay implements OnApplicationBootstrap, BeforeApplicationShu
       );
       this.couriers.set(queue, courier);
     }
-    // A trip serves many callers, so it belongs to the context and the trace of none.
-    detached(() => untraced(() => courier.wake()));
+    return courier;
   }
 
   private async finish(

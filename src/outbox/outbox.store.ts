@@ -22,6 +22,12 @@ export interface ClaimedRow extends Omit<NewRow, 'queue' | 'uniqueKey'> {
   ageMs: number;
 }
 
+/** How many rows a courier takes, and for how long no other may. */
+export interface Claim {
+  limit: number;
+  leaseMs: number;
+}
+
 export interface UndeliveredRow {
   jobId: string;
   /** Set if the relay has given up on the row. */
@@ -103,7 +109,7 @@ export class OutboxStore {
    * Leases the oldest due rows. There is no cursor, so a row that committed late is found like any
    * other; and a lease, unlike a row lock, holds no connection while the queue is called.
    */
-  async claim(queue: string, limit: number, leaseMs: number): Promise<ClaimedRow[]> {
+  async claim(queue: string, { limit, leaseMs }: Claim): Promise<ClaimedRow[]> {
     const { withoutFlush, byIndex, cache } = this.database;
     // Losing a lease in a crash of Postgres only means a second delivery.
     const rows = await this.database.send<ClaimedRow>([withoutFlush, byIndex], {
@@ -139,7 +145,7 @@ export class OutboxStore {
   }
 
   /** Back to their place in the line: the queue was at fault, not the rows. */
-  async giveBack(ids: string[], error: string): Promise<void> {
+  async giveBack(ids: string[], error: string | null): Promise<void> {
     await this.database.query(
       `UPDATE ${this.outbox} SET available_at = created_at, last_error = $2 WHERE id = ANY ($1)`,
       [ids, error],

@@ -4,9 +4,12 @@ import { isParentMissing } from '../jobs/bullmq/child.js';
 import { isQueueOutage } from '../jobs/bullmq/queue-backend.js';
 import { asStaged } from '../jobs/bullmq/queue-defaults.js';
 import type { JobContractsEvents, OutboxEvent } from '../jobs/events.js';
+import { untraced } from '../jobs/tracing.js';
+import { detached } from '../support/ambient-slot.js';
 import { describeError, quote, toError } from '../support/errors.js';
 import { backoff, ignore, settlesWithin } from '../support/waiting.js';
-import type { ClaimedRow, OutboxStore } from './outbox.store.js';
+import { HandedRows } from './handed-rows.js';
+import type { ClaimedRow, Claim, OutboxStore } from './outbox.store.js';
 
 const LEASE_MS = 10_000;
 const PATIENCE_MS = 2000;
@@ -25,6 +28,7 @@ export class QueueCourier {
   private readonly logger = new Logger('OutboxRelay');
   private trip: Promise<void> | undefined;
   private isWanted = false;
+  private readonly handed = new HandedRows();
   private isStopped = false;
   private failures = 0;
   private hasWarned = false;
@@ -42,13 +46,33 @@ export class QueueCourier {
   /** During a back-off this does nothing, and the relay's next poll comes back to it. */
   wake(): void {
     this.isWanted = true;
-    if (this.trip || this.isStopped || Date.now() < this.notBefore) return;
-    this.trip = this.deliverAll();
+    this.setOff();
+  }
+
+  async deliverFrom<T extends { claimed: ClaimedRow[] }>(
+    write: (claim: Claim) => Promise<T>,
+  ): Promise<T> {
+    // Rows that wait for a claim have waited longer.
+    const limit = this.isWanted || this.failures > 0 ? 0 : this.batchSize - this.handed.size;
+    // A push that hangs needs the rest of the lease to extend it.
+    const usableUntil = Date.now() + LEASE_MS / 2;
+    const written = await write({ limit, leaseMs: LEASE_MS });
+    this.handed.add(written.claimed, usableUntil);
+    if (written.claimed.length > 0) this.setOff();
+    if (!this.trip) await this.giveBackHanded();
+    return written;
   }
 
   async stop(): Promise<void> {
     if (this.trip) await settlesWithin(this.trip, PATIENCE_MS);
     this.isStopped = true;
+    await settlesWithin(this.giveBackHanded(), PATIENCE_MS);
+  }
+
+  private setOff(): void {
+    if (this.trip || this.isStopped || Date.now() < this.notBefore) return;
+    // A trip serves many callers, so it belongs to the context and the trace of none.
+    this.trip = detached(() => untraced(() => this.deliverAll()));
   }
 
   private async deliverAll(): Promise<void> {
@@ -56,10 +80,15 @@ export class QueueCourier {
       // Commits in this turn of the event loop share the first batch.
       await new Promise(setImmediate);
       if (this.failures > 0) await this.probe().catch((error: unknown) => this.explain(error));
-      while (this.isWanted && !this.isStopped) {
+      while ((this.isWanted || this.handed.size > 0) && !this.isStopped) {
+        await this.deliver(this.handed.take());
+        if (!this.isWanted) continue;
         this.isWanted = false;
-        const rows = await this.store.claim(this.queue.name, this.batchSize, LEASE_MS);
-        if (rows.length > 0) await this.deliver(rows);
+        const rows = await this.store.claim(this.queue.name, {
+          limit: this.batchSize,
+          leaseMs: LEASE_MS,
+        });
+        await this.deliver(rows);
         if (rows.length === this.batchSize) this.isWanted = true;
       }
       if (this.hasWarned) this.logger.log(`Jobs reach the queue ${quote(this.queue.name)} again.`);
@@ -71,6 +100,13 @@ export class QueueCourier {
     } finally {
       this.trip = undefined;
     }
+    await this.giveBackHanded();
+  }
+
+  /** Spares them the rest of their lease, when this courier cannot go on. */
+  private async giveBackHanded(): Promise<void> {
+    const ids = this.handed.take().map(({ id }) => id);
+    if (ids.length > 0) await this.store.giveBack(ids, null).catch(ignore);
   }
 
   private warnOnce(error: unknown): void {
@@ -89,6 +125,7 @@ export class QueueCourier {
   }
 
   private async deliver(rows: ClaimedRow[]): Promise<void> {
+    if (rows.length === 0) return;
     const ids = rows.map(({ id }) => id);
     const pushedAt = Date.now();
     let jobs: Job[];

@@ -4,7 +4,7 @@ import { ReadOnlyContract } from '../contracts/built-in/read-only.contract.js';
 import { ContractStage } from '../contracts/contract.stage.js';
 import { lateLinksStage } from '../jobs/bullmq/child-links.js';
 import type { Pipeline, Handler, Stage } from '../jobs/job-attempt.js';
-import { envelopeOf } from '../jobs/job-envelope.js';
+import { envelopeOf, turnIn } from '../jobs/job-envelope.js';
 import { traced } from '../jobs/tracing.js';
 import { ExclusiveStage } from '../locks/exclusive.stage.js';
 import { SessionLocks } from '../locks/session/session-locks.js';
@@ -126,7 +126,7 @@ export class JobContractsInterceptor {
 
   /** On every processor, since the sender decides whether a job is partitioned. */
   private readonly turnStage: Stage = (attempt, next) => {
-    const { turn } = envelopeOf(attempt.job);
+    const turn = turnIn(envelopeOf(attempt.job), attempt.job.queueName);
     if (!turn) return next();
     return postponementStage(attempt, () => this.turns.enter(attempt, turn))
       .then(next)

@@ -1,4 +1,5 @@
 import { Injectable } from '@nestjs/common';
+import { turnIn } from '../jobs/job-envelope.js';
 import { partitionedOptions } from '../outbox/partitions/turn.js';
 import { ResultCodec } from './codec/result-codec.js';
 import { toCursor, toRunId, toRunQuery, type WideFilter } from './run-filter.js';
@@ -72,7 +73,7 @@ export class RunReader {
     const run = toSummary(row);
     const envelope = partitionedOptions(extras)?.jobContracts;
     // Options that were copied from another job say nothing of this one.
-    const turn = envelope?.jobId === row.jobId ? envelope.turn : undefined;
+    const turn = envelope?.jobId === row.jobId ? turnIn(envelope, row.queue) : undefined;
     return {
       ...run,
       steps: withMarks(run, toSteps(run, rows, parts, views, this.results), marks),

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import type { EnvelopedOptions } from '../jobs/job-envelope.js';
+import { type EnvelopedOptions, turnIn } from '../jobs/job-envelope.js';
 import type { NewRow } from '../outbox/outbox.store.js';
 import { digest } from '../support/digest.js';
 import type { EnqueuedJob } from './testing.types.js';
@@ -31,7 +31,7 @@ export class OwnRecords {
     const { [OWNER_OPTION]: _, ...opts } = JSON.parse(options) as EnvelopedOptions & {
       [OWNER_OPTION]: string;
     };
-    const { turn } = opts.jobContracts ?? {};
+    const turn = turnIn(opts.jobContracts ?? {}, queue);
     const partition = turn && {
       partition: { key: turn.key, concurrency: turn.concurrency, onFailure: turn.onFailure },
     };

@@ -6,6 +6,9 @@ import {
   TransactionService,
 } from '../../src/index.js';
 import { isParentMissing } from '../../src/jobs/bullmq/child.js';
+import { HandedRows } from '../../src/outbox/handed-rows.js';
+import { OutboxRelay } from '../../src/outbox/outbox-relay.js';
+import type { ClaimedRow } from '../../src/outbox/outbox.store.js';
 import {
   describeEachBackend,
   describeWith,
@@ -14,6 +17,7 @@ import {
   onCleanup,
   spawnWorker,
   startApp,
+  startProxy,
   startRedis,
   type TestApp,
 } from '../support/index.js';
@@ -156,6 +160,25 @@ describeEachBackend('the relay', (backend) => {
     );
   });
 
+  it('takes a small job that runs alone straight from its partition, and claims the others', async () => {
+    const app = await startApp({ backend, queues: ['mail'] });
+    await app.sql(`
+      CREATE FUNCTION note_claim() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+        INSERT INTO notes (text) VALUES (NEW.job_name); RETURN NULL;
+      END $$;
+      CREATE TRIGGER claimed AFTER UPDATE ON job_contracts.outbox FOR EACH ROW EXECUTE FUNCTION note_claim()`);
+
+    await app.get(OutboxService).addBulk('mail', [
+      { name: 'alone', data: {}, opts: { partition: 'a' } },
+      { name: 'large', data: 'x'.repeat(20_000), opts: { partition: 'b' } },
+      { name: 'shared', data: {}, opts: { partition: { key: 'c', concurrency: 2 } } },
+    ]);
+
+    await eventually(async () => expect(await names(app)).toEqual(['alone', 'large', 'shared']));
+    await emptied(app);
+    expect((await app.notes()).sort()).toEqual(['large', 'shared']);
+  });
+
   it('leaves the rows of a queue that it does not know to a process that does', async () => {
     const producer = await startApp({ backend, queues: ['mail', 'other'], options: NO_RELAY });
     await producer.get(OutboxService).add('other', 'a', {});
@@ -167,6 +190,15 @@ describeEachBackend('the relay', (backend) => {
       expect(await rows(producer)).toMatchObject([{ queue: 'other', attempts: 0 }]),
     );
   });
+});
+
+it('pushes no row whose lease another relay may soon have', () => {
+  const handed = new HandedRows();
+  const [stale, fresh] = [{ id: '1' }, { id: '2' }] as [ClaimedRow, ClaimedRow];
+  handed.add([stale], Date.now() - 1);
+  handed.add([fresh], Date.now() + 60_000);
+
+  expect([handed.take(), handed.size]).toEqual([[fresh], 0]);
 });
 
 describeWith('redis-server', 'the relay during an outage', () => {
@@ -200,6 +232,32 @@ describeWith('redis-server', 'the relay during an outage', () => {
 
     await emptied(app);
     expect(await names(app)).toEqual(['a', 'b']);
+  });
+
+  it('gives back the rows that wait behind a hanging push when it stops', async () => {
+    const redis = await startRedis();
+    const proxy = await startProxy(redis);
+    const app = await startApp({
+      backend: 'redis',
+      redisUrl: proxy.through(redis.url),
+      queues: ['mail'],
+    });
+    const leased = async () =>
+      (await app.sql('SELECT job_name FROM job_contracts.outbox WHERE available_at > now()')).map(
+        (row) => row.job_name,
+      );
+    await app.queue('mail').waitUntilReady();
+    proxy.cut();
+    onCleanup(() => proxy.heal());
+    for (const name of ['hangs', 'waits']) {
+      await app.get(OutboxService).add('mail', name, {}, { partition: name });
+      await eventually(async () => expect(await leased()).toContain(name));
+    }
+
+    await app.get(OutboxRelay).beforeApplicationShutdown();
+
+    expect(await leased()).not.toContain('waits');
+    expect(await rows(app)).toHaveLength(2);
   });
 
   it('backs off and blames no row while Redis is out of memory', async () => {

@@ -1,7 +1,7 @@
 import { Injectable } from '@nestjs/common';
 import { Database } from '../../schema/database.js';
 import type { PartitionHead, PartitionSummary } from './partition.types.js';
-import { lockLines, requestLooks } from './turn.store.js';
+import { lockLines, requestLooks } from './turn-sql.js';
 
 /** The partitioned jobs of one queue. */
 export interface PartitionCounts {

@@ -4,7 +4,7 @@ import { Database } from '../../schema/database.js';
 import type { Query } from '../../schema/wire/statement.js';
 import { firstOfEachKey, type NewRow } from '../outbox.store.js';
 import { lineOf, partitionedOptions, turnOf } from './turn.js';
-import { NEW_STAMP, requestLooks } from './turn.store.js';
+import { NEW_STAMP, requestLooks } from './turn-sql.js';
 
 const TURN = 'id, line, queue, key, concurrency, blocks, is_new, job_name, job_id, job_timestamp';
 const RECORD = `id text, line uuid, queue text, key text, concurrency int, blocks boolean, is_new boolean,
@@ -93,7 +93,8 @@ export class TurnEntryStore {
   }
 
   private recordOf(row: NewRow, place: number): object {
-    const { jobContracts: { turn, origin } = {}, timestamp = 0 } = partitionedOptions(row) ?? {};
+    const { jobContracts: { origin } = {}, timestamp = 0 } = partitionedOptions(row) ?? {};
+    const turn = turnOf(row);
     const record = {
       place,
       is_new: turn && origin === undefined,

@@ -1,4 +1,9 @@
-import type { EnvelopedOptions, Turn } from '../../jobs/job-envelope.js';
+import {
+  type CarriedTurn,
+  type EnvelopedOptions,
+  type Turn,
+  turnIn,
+} from '../../jobs/job-envelope.js';
 import { digest } from '../../support/digest.js';
 import { checkInteger, checkKeys, checkOneOf, invalidOption } from '../../support/option-checks.js';
 import type { NewRow } from '../outbox.store.js';
@@ -10,7 +15,7 @@ const MAX_CONCURRENCY = 10_000;
 const REFUSED_OPTIONS = ['jobId', 'deduplication', 'debounce'];
 
 /** Checks the option `partition` of a job that has these other options. */
-export function newTurn(partition: unknown, queue: string, id: string, options: object): Turn {
+export function newTurn(partition: unknown, options: object): CarriedTurn {
   const refused = REFUSED_OPTIONS.find((option) => Reflect.get(options, option) !== undefined);
   if (refused) {
     throw new TypeError(
@@ -21,14 +26,13 @@ export function newTurn(partition: unknown, queue: string, id: string, options: 
   const isLong = typeof partition === 'object' && partition !== null;
   const given = (isLong ? partition : { key: partition }) as PartitionOptions;
   checkKeys('partition', given, ['key', 'concurrency', 'onFailure']);
-  const { key, concurrency = 1, onFailure = 'continue' } = given;
-  return {
-    id,
-    queue,
-    key: checkPartitionKey(key),
-    concurrency: checkInteger('partition.concurrency', concurrency, 1, MAX_CONCURRENCY),
-    onFailure: checkOneOf('partition.onFailure', onFailure, ['continue', 'block']),
-  };
+  const { key, concurrency, onFailure } = given;
+  const turn: CarriedTurn = { key: checkPartitionKey(key) };
+  if (concurrency !== undefined)
+    turn.concurrency = checkInteger('partition.concurrency', concurrency, 1, MAX_CONCURRENCY);
+  if (onFailure !== undefined)
+    turn.onFailure = checkOneOf('partition.onFailure', onFailure, ['continue', 'block']);
+  return turn;
 }
 
 export function checkPartitionKey(key: unknown): string {
@@ -55,6 +59,7 @@ export function partitionedOptions(row: Pick<NewRow, 'options'>): EnvelopedOptio
   return options.jobContracts?.turn && options;
 }
 
-export function turnOf(row: NewRow): Turn | undefined {
-  return partitionedOptions(row)?.jobContracts?.turn;
+export function turnOf(row: Pick<NewRow, 'queue' | 'options'>): Turn | undefined {
+  const envelope = partitionedOptions(row)?.jobContracts;
+  return envelope && turnIn(envelope, row.queue);
 }

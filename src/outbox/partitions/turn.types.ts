@@ -1,3 +1,5 @@
+import type { ClaimedRow } from '../outbox.store.js';
+
 /** What someone has found out about the job of a turn. It counts only if `stamp` is still the turn's. */
 export interface Finding {
   id: string;
@@ -13,6 +15,8 @@ export interface Finding {
 export interface Advance {
   /** How many jobs went to the outbox. */
   sent: number;
+  /** The first of those, which went there leased to the caller. */
+  claimed: ClaimedRow[];
   /** Jobs that waited in their queues, and have a place now. */
   called: { queue: string; jobId: string }[];
   /** Partitions that have just become blocked. The key is JSON. */

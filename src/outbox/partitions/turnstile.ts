@@ -8,7 +8,7 @@ import { ignore, settlesWithin } from '../../support/waiting.js';
 import { OutboxRelay } from '../outbox-relay.js';
 import { OutboxSettings } from '../outbox.options.js';
 import { QueueRegistry } from '../queue-registry.js';
-import { TurnStore } from './turn.store.js';
+import { TurnAdvanceStore } from './turn-advance.store.js';
 import type { Finding } from './turn.types.js';
 
 const MAX_FINDINGS = 1000;
@@ -32,7 +32,7 @@ export class Turnstile implements BeforeApplicationShutdown {
   private isOn: boolean;
 
   constructor(
-    private readonly store: TurnStore,
+    private readonly store: TurnAdvanceStore,
     private readonly queues: QueueRegistry,
     private readonly relay: OutboxRelay,
     settings: OutboxSettings,
@@ -99,8 +99,11 @@ export class Turnstile implements BeforeApplicationShutdown {
   private async send(queue: string, items: (Finding[] | undefined)[]): Promise<void[]> {
     if (items.includes(undefined)) this.coming.delete(queue);
     const findings = items.flatMap((item) => item ?? []);
-    const { sent, called, blocked, hasMore } = await this.store.advance(queue, findings);
-    if (sent > 0 && this.queues.find(queue)) this.relay.wake(queue);
+    const { sent, claimed, called, blocked, hasMore } = await this.relay.deliverFrom(
+      queue,
+      (claim) => this.store.advance(queue, findings, claim),
+    );
+    if (sent > claimed.length && this.queues.find(queue)) this.relay.wake(queue);
     if (hasMore) this.wake(queue);
     for (const job of called) this.call(job.queue, job.jobId);
     for (const { key, jobId } of blocked) {

@@ -40,7 +40,8 @@ CREATE TABLE ${schema}.turns (
   seen_at timestamptz NOT NULL DEFAULT now(),
   -- When it came into its state.
   changed_at timestamptz NOT NULL DEFAULT now()
-) WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 5000);
+  -- The room lets a job's start be noted in the row's own page, without a write to the indexes.
+) WITH (fillfactor = 50, autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 5000);
 CREATE INDEX turns_in_line ON ${schema}.turns (line, state, is_new, position);
 CREATE INDEX turns_by_job_queue ON ${schema}.turns (job_queue, id) WHERE job_queue IS NOT NULL;
 

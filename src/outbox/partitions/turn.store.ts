@@ -2,7 +2,7 @@ import { Injectable } from '@nestjs/common';
 import type { JobIdentity } from '../../jobs/job-envelope.js';
 import { IS_FINISHED, IS_UNFINISHED } from '../../jobs/run-states.js';
 import { Database } from '../../schema/database.js';
-import { millisecondsOf, timeAt } from '../../schema/times.js';
+import { millisecondsOf } from '../../schema/times.js';
 import type { LeadingStatement } from '../../schema/wire/statement.js';
 import { BY_INDEX, KEYS, NEW_STAMP, objectOf } from './turn-sql.js';
 import type { Admission, Finding, HeldTurn, Start } from './turn.types.js';

@@ -42,7 +42,9 @@ export class InboxService {
     checkText('The address of a message', address);
     checkKeys('InboxService.add', options, ['uniqueBy', 'ttl', 'manager']);
     const refuse = (problem: string): Error =>
-      new TypeError(`uniqueBy must be a value, an array or an object, but it holds ${problem}.`);
+      new TypeError(
+        `uniqueBy must identify the message, but it holds ${problem}. Give an id, such as the event's.`,
+      );
     const { ttl, uniqueBy, manager } = options;
     const message = {
       address,

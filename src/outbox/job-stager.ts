@@ -171,6 +171,8 @@ function toRow(queue: Queue, { name, data, opts = {} }: JobToStage, maxDataBytes
 
 function uniqueKeyOf(queue: string, name: string, uniqueBy: unknown): string {
   const refuse = (problem: string): Error =>
-    new TypeError(`uniqueBy must be a value, an array or an object, but it holds ${problem}.`);
+    new TypeError(
+      `uniqueBy must identify the job, but it holds ${problem}. Give an id, or several.`,
+    );
   return digest('outbox', queue, name, canonicalKey(uniqueBy, refuse));
 }

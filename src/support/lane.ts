@@ -1,5 +1,7 @@
 import { settlesWithin } from './waiting.js';
 
+const MAX_LOOK_MS = 1000;
+
 /** Runs tasks one at a time, in order: pg must not be sent a statement while another runs. */
 export class Lane {
   /** Settles after the last task so far. */
@@ -22,11 +24,14 @@ export class Lane {
 
   /** Waits for `work`, and resolves to false if the lane has stood empty for `milliseconds` before that. */
   async waitWhileActive(work: Promise<unknown>, milliseconds: number): Promise<boolean> {
-    for (;;) {
+    // A look that sees any task counts for nothing, so a long wait takes many.
+    const look = Math.min(milliseconds, MAX_LOOK_MS);
+    for (let quiet = 0; quiet < milliseconds;) {
       const { count, isIdle } = this;
-      if (await settlesWithin(work, milliseconds)) return true;
-      if (isIdle && this.count === count) return false;
+      if (await settlesWithin(work, look)) return true;
+      quiet = isIdle && this.count === count ? quiet + look : 0;
     }
+    return false;
   }
 }
 

@@ -8,3 +8,10 @@ it('leaves a worker time to begin an undoing after an outage, however long ago i
 
   expect([judge(Date.now()), judge(Date.now() - 30_000)]).toEqual([undefined, 'failed']);
 });
+
+it('does not end the turn of a failed job for a finished run, which it may have disowned since', () => {
+  const turn = { state: 'out', blocks: true, run: { isFinished: true } } as HeldTurn;
+  const view = { site: 'a', intactSince: 0, outageAt: 0 };
+
+  expect(judgeTurn(turn, { state: 'failed', at: Date.now() }, view)).toBe('failed');
+});

@@ -25,6 +25,8 @@ export function judgeTurn(
   const mayBeLost = turn.blocks && !isIntact(turn, view);
   const seen = mayBeLost && view.intactSince !== undefined ? 'seen' : undefined;
   if (!end) return seen;
+  // Recording the failure ends the turn, unless the job has meanwhile found that run to be another's.
+  if (end.state === 'failed' && run?.isFinished) return 'failed';
   if (end.state === 'completed' || run?.isFinished) return 'ended';
   if (end.state === 'failed') {
     if (isBlocked) return seen;

@@ -2,21 +2,25 @@ import type { ClaimedRow } from './outbox.store.js';
 
 /** Rows that were written under a courier's lease, and wait for their push. */
 export class HandedRows {
-  private batches: { rows: ClaimedRow[]; usableUntil: number }[] = [];
+  private batches: { rows: ClaimedRow[]; leasedAt: number }[] = [];
+
+  constructor(private readonly usableMs: number) {}
 
   get size(): number {
     return this.batches.reduce((sum, { rows }) => sum + rows.length, 0);
   }
 
-  add(rows: ClaimedRow[], usableUntil: number): void {
-    if (rows.length > 0) this.batches.push({ rows, usableUntil });
+  add(rows: ClaimedRow[], leasedAt: number): void {
+    if (rows.length > 0) this.batches.push({ rows, leasedAt });
   }
 
-  /** Drops the rows whose lease is running out. Any relay may claim those, and each must be pushed by one. */
-  take(): ClaimedRow[] {
-    const now = Date.now();
-    return this.batches
-      .splice(0)
-      .flatMap(({ rows, usableUntil }) => (now < usableUntil ? rows : []));
+  /** The lease of a stale row is running out. Any relay may soon claim it, and only one must push it. */
+  take(): { fresh: ClaimedRow[]; stale: ClaimedRow[] } {
+    const [fresh, stale]: [ClaimedRow[], ClaimedRow[]] = [[], []];
+    for (const { rows, leasedAt } of this.batches.splice(0)) {
+      const ageMs = Date.now() - leasedAt;
+      for (const row of rows) (ageMs < this.usableMs ? fresh : stale).push({ ...row, ageMs });
+    }
+    return { fresh, stale };
   }
 }

@@ -145,10 +145,19 @@ export class OutboxStore {
   }
 
   /** Back to their place in the line: the queue was at fault, not the rows. */
-  async giveBack(ids: string[], error: string | null): Promise<void> {
+  async giveBack(ids: string[], error: string): Promise<void> {
     await this.database.query(
       `UPDATE ${this.outbox} SET available_at = created_at, last_error = $2 WHERE id = ANY ($1)`,
       [ids, error],
+    );
+  }
+
+  /** Ends the lease that the rows were written with, but none that a relay has taken since. */
+  async endFirstLease(ids: string[], leaseMs: number): Promise<void> {
+    await this.database.query(
+      `UPDATE ${this.outbox} SET available_at = created_at
+       WHERE id = ANY ($1) AND available_at = created_at + $2 * interval '1 ms'`,
+      [ids, leaseMs],
     );
   }
 

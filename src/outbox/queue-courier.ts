@@ -28,7 +28,8 @@ export class QueueCourier {
   private readonly logger = new Logger('OutboxRelay');
   private trip: Promise<void> | undefined;
   private isWanted = false;
-  private readonly handed = new HandedRows();
+  // A push that hangs needs the rest of the lease to extend it.
+  private readonly handed = new HandedRows(LEASE_MS / 2);
   private isStopped = false;
   private failures = 0;
   private hasWarned = false;
@@ -54,10 +55,9 @@ export class QueueCourier {
   ): Promise<T> {
     // Rows that wait for a claim have waited longer.
     const limit = this.isWanted || this.failures > 0 ? 0 : this.batchSize - this.handed.size;
-    // A push that hangs needs the rest of the lease to extend it.
-    const usableUntil = Date.now() + LEASE_MS / 2;
+    const leasedAt = Date.now();
     const written = await write({ limit, leaseMs: LEASE_MS });
-    this.handed.add(written.claimed, usableUntil);
+    this.handed.add(written.claimed, leasedAt);
     if (written.claimed.length > 0) this.setOff();
     if (!this.trip) await this.giveBackHanded();
     return written;
@@ -81,7 +81,9 @@ export class QueueCourier {
       await new Promise(setImmediate);
       if (this.failures > 0) await this.probe().catch((error: unknown) => this.explain(error));
       while ((this.isWanted || this.handed.size > 0) && !this.isStopped) {
-        await this.deliver(this.handed.take());
+        const { fresh, stale } = this.handed.take();
+        await this.deliver(fresh);
+        if (stale.length > 0) await this.giveBack(stale);
         if (!this.isWanted) continue;
         this.isWanted = false;
         const rows = await this.store.claim(this.queue.name, {
@@ -105,8 +107,14 @@ export class QueueCourier {
 
   /** Spares them the rest of their lease, when this courier cannot go on. */
   private async giveBackHanded(): Promise<void> {
-    const ids = this.handed.take().map(({ id }) => id);
-    if (ids.length > 0) await this.store.giveBack(ids, null).catch(ignore);
+    const { fresh, stale } = this.handed.take();
+    if (fresh.length + stale.length > 0) await this.giveBack([...stale, ...fresh]);
+  }
+
+  private async giveBack(handed: ClaimedRow[]): Promise<void> {
+    const ids = handed.map(({ id }) => id);
+    await this.store.endFirstLease(ids, LEASE_MS).catch(ignore);
+    this.isWanted = true;
   }
 
   private warnOnce(error: unknown): void {
@@ -173,6 +181,9 @@ export class QueueCourier {
     // other relays from lining up the same rows.
     for (let waited = 0; !(await settlesWithin(push, PATIENCE_MS)); waited += PATIENCE_MS) {
       const silence = new NoAnswerError();
+      // Until this push ends, further rows are left for a claim, which another relay may make.
+      this.isWanted = true;
+      await this.giveBackHanded();
       if (this.isStopped || waited >= MAX_PUSH_MS) throw silence;
       if (waited + PATIENCE_MS >= WARN_AFTER_MS) this.warnOnce(silence);
       await this.store.extendLease(ids, LEASE_MS, describeError(silence)).catch(ignore);

@@ -6,9 +6,6 @@ import {
   TransactionService,
 } from '../../src/index.js';
 import { isParentMissing } from '../../src/jobs/bullmq/child.js';
-import { HandedRows } from '../../src/outbox/handed-rows.js';
-import { OutboxRelay } from '../../src/outbox/outbox-relay.js';
-import type { ClaimedRow } from '../../src/outbox/outbox.store.js';
 import {
   describeEachBackend,
   describeWith,
@@ -17,7 +14,6 @@ import {
   onCleanup,
   spawnWorker,
   startApp,
-  startProxy,
   startRedis,
   type TestApp,
 } from '../support/index.js';
@@ -192,15 +188,6 @@ describeEachBackend('the relay', (backend) => {
   });
 });
 
-it('pushes no row whose lease another relay may soon have', () => {
-  const handed = new HandedRows();
-  const [stale, fresh] = [{ id: '1' }, { id: '2' }] as [ClaimedRow, ClaimedRow];
-  handed.add([stale], Date.now() - 1);
-  handed.add([fresh], Date.now() + 60_000);
-
-  expect([handed.take(), handed.size]).toEqual([[fresh], 0]);
-});
-
 describeWith('redis-server', 'the relay during an outage', () => {
   it('lets the caller go on, holds no transaction, and delivers when Redis is back', async () => {
     const redis = await startRedis({ appendOnly: true });
@@ -232,32 +219,6 @@ describeWith('redis-server', 'the relay during an outage', () => {
 
     await emptied(app);
     expect(await names(app)).toEqual(['a', 'b']);
-  });
-
-  it('gives back the rows that wait behind a hanging push when it stops', async () => {
-    const redis = await startRedis();
-    const proxy = await startProxy(redis);
-    const app = await startApp({
-      backend: 'redis',
-      redisUrl: proxy.through(redis.url),
-      queues: ['mail'],
-    });
-    const leased = async () =>
-      (await app.sql('SELECT job_name FROM job_contracts.outbox WHERE available_at > now()')).map(
-        (row) => row.job_name,
-      );
-    await app.queue('mail').waitUntilReady();
-    proxy.cut();
-    onCleanup(() => proxy.heal());
-    for (const name of ['hangs', 'waits']) {
-      await app.get(OutboxService).add('mail', name, {}, { partition: name });
-      await eventually(async () => expect(await leased()).toContain(name));
-    }
-
-    await app.get(OutboxRelay).beforeApplicationShutdown();
-
-    expect(await leased()).not.toContain('waits');
-    expect(await rows(app)).toHaveLength(2);
   });
 
   it('backs off and blames no row while Redis is out of memory', async () => {

@@ -69,8 +69,9 @@ export class TurnAdvanceStore {
             WHERE taken + rank <= allowed
           ) AS next WHERE first.concurrency > 1 AND first.state <> 'blocked'
         ), sent AS (
-          INSERT INTO ${this.outbox} (queue, job_name, job_id, job_data, job_options, unique_key, available_at)
-          SELECT $1, job_name, id, job_data, job_options, unique_key,
+          INSERT INTO ${this.outbox}
+            (queue, job_name, job_id, job_data, job_options, unique_key, created_at, available_at)
+          SELECT $1, job_name, id, job_data, job_options, unique_key, now(),
             CASE WHEN is_alone AND row_number() OVER (ORDER BY position) <= $3
               AND octet_length(job_data) + octet_length(job_options) <= ${MAX_CLAIMED_BYTES}
             THEN now() + $4 * interval '1 ms' ELSE now() END

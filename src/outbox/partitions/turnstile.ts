@@ -28,7 +28,7 @@ export class Turnstile implements BeforeApplicationShutdown {
   /** For each queue, an advance that has yet to begin, and so serves whoever asks for one. */
   private readonly coming = new Map<string, Promise<void>>();
   private readonly gatherings = new Map<string, Gathering>();
-  private last: Promise<unknown> = Promise.resolve();
+  private readonly latest = new Map<string, Promise<unknown>>();
   private isOn: boolean;
 
   constructor(
@@ -42,7 +42,8 @@ export class Turnstile implements BeforeApplicationShutdown {
 
   async beforeApplicationShutdown(): Promise<void> {
     this.isOn = false;
-    await settlesWithin(Promise.all([this.last, ...this.coming.values()]), PATIENCE_MS);
+    const advances = [...this.latest.values(), ...this.coming.values()];
+    await settlesWithin(Promise.allSettled(advances), PATIENCE_MS);
   }
 
   /** Returns at once. If the advance fails, the request stands for the next poll. */
@@ -89,8 +90,11 @@ export class Turnstile implements BeforeApplicationShutdown {
   }
 
   private batcherOf(queue: string): Batcher<Finding[] | undefined, void> {
-    const send = (items: (Finding[] | undefined)[]): Promise<void[]> =>
-      (this.last = untraced(() => this.send(queue, items)));
+    const send = (items: (Finding[] | undefined)[]): Promise<void[]> => {
+      const sent = untraced(() => this.send(queue, items));
+      this.latest.set(queue, sent);
+      return sent;
+    };
     const batcher = this.batchers.get(queue) ?? new Batcher(send, { maxSize: MAX_FINDINGS });
     this.batchers.set(queue, batcher);
     return batcher;

@@ -27,6 +27,8 @@ export type CarriedTurn = Pick<Turn, 'key'> & Partial<Pick<Turn, 'concurrency' |
 export interface JobEnvelope {
   /** The job that it was made for. Users copy options to other jobs, which are no stand-ins. */
   jobId?: string;
+  /** That job's queue, since a copy in another may have the same id. Release 0.1.0 leaves it stale in a move. */
+  place?: { queue: string; moves?: number };
   /** The job that this one stands in for, after a move to another queue or a new delivery. */
   origin?: JobIdentity;
   /** How often the job has moved between queues. */
@@ -48,8 +50,24 @@ export type EnvelopedOptions = JobsOptions & { jobContracts?: JobEnvelope };
 
 export function envelopeOf(job: Job): JobEnvelope {
   // Users' unit tests call `process` with a job that has nothing but data.
-  const envelope = (job.opts as EnvelopedOptions | undefined)?.jobContracts;
-  return envelope && envelope.jobId === job.id ? envelope : {};
+  return envelopeIn(job.opts, job.queueName, job.id);
+}
+
+/** Empty if the options were copied from another job. */
+export function envelopeIn(
+  options: EnvelopedOptions | undefined,
+  queue: string,
+  jobId: string | undefined,
+): JobEnvelope {
+  const envelope = options?.jobContracts;
+  if (!envelope || envelope.jobId !== jobId) return {};
+  const { place, moves } = envelope;
+  return place && place.moves === moves && place.queue !== queue ? {} : envelope;
+}
+
+/** Makes it the envelope of this job, and of no copy. */
+export function addressTo(envelope: JobEnvelope, queue: string, jobId: string): JobEnvelope {
+  return { ...envelope, jobId, place: { queue, moves: envelope.moves } };
 }
 
 /** `queue` is the one that the envelope's job is in. */

@@ -3,7 +3,7 @@ import type { Queue } from 'bullmq';
 import type { EntityManager } from 'typeorm';
 import { checkJob, toJson } from '../jobs/bullmq/job-checks.js';
 import { withDefaults } from '../jobs/bullmq/queue-defaults.js';
-import type { EnvelopedOptions } from '../jobs/job-envelope.js';
+import { addressTo, type EnvelopedOptions } from '../jobs/job-envelope.js';
 import { type JobSchema, parseData } from '../jobs/job-schema.js';
 import { captureTrace } from '../jobs/tracing.js';
 import type { Query } from '../schema/wire/statement.js';
@@ -147,7 +147,8 @@ function toRow(queue: Queue, { name, data, opts = {} }: JobToStage, maxDataBytes
   }
   const trace = captureTrace();
   if (trace ?? options.jobContracts) {
-    options.jobContracts = { ...options.jobContracts, ...(trace && { trace }), jobId };
+    const envelope = { ...options.jobContracts, ...(trace && { trace }) };
+    options.jobContracts = addressTo(envelope, queue.name, jobId);
   }
 
   const json = toJson(queue, data === undefined ? {} : data);

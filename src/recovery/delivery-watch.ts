@@ -2,7 +2,7 @@ import { Injectable } from '@nestjs/common';
 import { LOST } from '../jobs/bullmq/child.js';
 import type { Absence } from '../jobs/bullmq/queue-marker.js';
 import { JobContractsEvents } from '../jobs/events.js';
-import type { EnvelopedOptions } from '../jobs/job-envelope.js';
+import { addressTo, type EnvelopedOptions } from '../jobs/job-envelope.js';
 import { type Delivery, DeliveryStore } from '../outbox/delivery.store.js';
 import { underNewId } from '../outbox/job-ids.js';
 import { JobMover } from '../outbox/job-mover.js';
@@ -127,7 +127,11 @@ function restored(row: NewRow, absence: Absence | undefined): NewRow {
   delete options.debounce;
   if (!absence?.hasParent) delete options.parent;
   const origin = { queue, id: jobId, timestamp: options.timestamp ?? 0 };
-  options.jobContracts = { origin, ...options.jobContracts, jobId, restored: true };
+  options.jobContracts = addressTo(
+    { origin, ...options.jobContracts, restored: true },
+    queue,
+    jobId,
+  );
   const again = { ...row, options: JSON.stringify(options) };
   return absence?.isIdTaken ? underNewId(again) : again;
 }

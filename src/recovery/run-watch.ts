@@ -1,7 +1,7 @@
 import { Injectable } from '@nestjs/common';
 import type { Absence } from '../jobs/bullmq/queue-marker.js';
 import { JobContractsEvents } from '../jobs/events.js';
-import type { EnvelopedOptions } from '../jobs/job-envelope.js';
+import { addressTo, type EnvelopedOptions, envelopeIn } from '../jobs/job-envelope.js';
 import { DeliveryStore } from '../outbox/delivery.store.js';
 import { newJobId } from '../outbox/job-ids.js';
 import { JobMover } from '../outbox/job-mover.js';
@@ -77,8 +77,8 @@ export class RunWatch {
       (await this.runs.keptJobs(lost.map(({ id }) => id))).map((job) => [job.id, job]),
     );
     const awaitedBy = (run: WatchedRun): string | undefined => {
-      const { jobContracts } = JSON.parse(kept.get(run.id)?.options ?? '{}') as EnvelopedOptions;
-      return jobContracts?.jobId === run.jobId ? jobContracts.awaitedBy : undefined;
+      const options = JSON.parse(kept.get(run.id)?.options ?? '{}') as EnvelopedOptions;
+      return envelopeIn(options, look.place.queue, run.jobId).awaitedBy;
     };
     // Their parents stage them again, and so get to hear of their end.
     const parents = await this.runs.openAmong(lost.flatMap((run) => awaitedBy(run) ?? []));
@@ -121,13 +121,13 @@ function standInFor(job: KeptJob, absence: Absence | undefined): NewRow {
   const { queue, jobName: name, timestamp, data, dueIn } = job;
   // The ids that BullMQ makes are its own to give, and after a wipe it gives them again.
   const jobId = isIdFree && !/^-?\d+$|:/.test(job.jobId) ? job.jobId : newJobId();
-  const { jobContracts, ...rest } = standInOptions(job);
+  const { jobContracts = {}, ...rest } = standInOptions(job);
   const delay = dueIn && dueIn > 0 ? Math.max(0, Math.ceil(Date.now() + dueIn - timestamp)) : 0;
   const options = JSON.stringify({
     ...rest,
     timestamp,
     delay,
-    jobContracts: { ...jobContracts, jobId },
+    jobContracts: addressTo(jobContracts, queue, jobId),
   });
   return { queue, name, jobId, data, options, uniqueKey: null };
 }

@@ -1,5 +1,5 @@
 import { Injectable } from '@nestjs/common';
-import { turnIn } from '../jobs/job-envelope.js';
+import { envelopeIn, turnIn } from '../jobs/job-envelope.js';
 import { partitionedOptions } from '../outbox/partitions/turn.js';
 import { ResultCodec } from './codec/result-codec.js';
 import { toCursor, toRunId, toRunQuery, type WideFilter } from './run-filter.js';
@@ -71,9 +71,7 @@ export class RunReader {
     const extras = await this.history.extras(row.id, includeData);
     if (!extras) return null;
     const run = toSummary(row);
-    const envelope = partitionedOptions(extras)?.jobContracts;
-    // Options that were copied from another job say nothing of this one.
-    const turn = envelope?.jobId === row.jobId ? turnIn(envelope, row.queue) : undefined;
+    const turn = turnIn(envelopeIn(partitionedOptions(extras), row.queue, row.jobId), row.queue);
     return {
       ...run,
       steps: withMarks(run, toSteps(run, rows, parts, views, this.results), marks),

@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { JobContractsEvents } from '../jobs/events.js';
-import { type EnvelopedOptions, portableOptions } from '../jobs/job-envelope.js';
+import { type EnvelopedOptions, envelopeIn, portableOptions } from '../jobs/job-envelope.js';
 import { JobStager } from '../outbox/job-stager.js';
 import { type KeptJob, RunJobStore } from './store/run-job.store.js';
 import type { SeenRun } from './store/run-list.store.js';
@@ -14,8 +14,7 @@ export function standInOptions({
   options,
 }: KeptJob): EnvelopedOptions {
   const stored = JSON.parse(options) as EnvelopedOptions;
-  const { awaitedBy: _, ...envelope } =
-    stored.jobContracts?.jobId === jobId ? stored.jobContracts : {};
+  const { awaitedBy: _, ...envelope } = envelopeIn(stored, queue, jobId);
   const origin = envelope.origin ?? { queue, id: jobId, timestamp };
   return { ...portableOptions(stored), jobContracts: { ...envelope, runId, origin } };
 }

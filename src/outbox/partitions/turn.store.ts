@@ -66,7 +66,7 @@ export class TurnStore {
 
   /**
    * The next turns whose jobs should be in this queue, and have had their place for `minAgeMs`.
-   * As one value, which pg reads faster than rows.
+   * As one value, which pg reads faster than rows. `IS TRUE` keeps Postgres off the index by queue.
    */
   async held(queue: string, after: string, limit: number, minAgeMs: number): Promise<HeldTurn[]> {
     const seenAt = millisecondsOf('seen_at');
@@ -75,7 +75,7 @@ export class TurnStore {
         SELECT id, line, stamp, queue, state, blocks, job_id AS "jobId", job_timestamp AS timestamp, site,
           ${seenAt} AS "seenAt",
           (SELECT json_build_object('site', site, 'seenAt', ${seenAt}) FROM ${this.database.schema}.deliveries
-           WHERE job_id = turn.job_id ORDER BY seen_at LIMIT 1) AS delivery,
+           WHERE job_id = turn.job_id AND (queue = $1) IS TRUE ORDER BY seen_at LIMIT 1) AS delivery,
           (SELECT json_build_object('isOpen', ${IS_UNFINISHED},
              'isFinished', ${IS_FINISHED}, 'isWatched', site IS NOT NULL)
            FROM ${this.runs} WHERE id = run_id) AS run

@@ -2,6 +2,7 @@ import { Injectable, Logger } from '@nestjs/common';
 import { type ContextId, ContextIdFactory } from '@nestjs/core';
 import type { Job, Worker } from 'bullmq';
 import { ActiveJobs } from '../jobs/active-jobs.js';
+import { guardConnections } from '../jobs/bullmq/connections.js';
 import { followCancellations, onWorker, replaceHandler } from '../jobs/bullmq/workers.js';
 import { type Handler, JobAttempt, type JobHandler, type Pipeline } from '../jobs/job-attempt.js';
 import { envelopeOf } from '../jobs/job-envelope.js';
@@ -117,6 +118,7 @@ export class ProcessorBinder {
   private adopt(worker: Worker, processor: FoundProcessor, handle: JobHandler): void {
     this.active.workers.add(worker);
     if (processor.isRequestScoped) replaceHandler(worker, processor, handle);
+    guardConnections(worker);
     followCancellations(worker, this.active.attempts);
     this.recovery.adopt(worker, processor);
     worker.on('failed', (job, error) => {

@@ -18,6 +18,8 @@ export interface NetworkProxy {
   cut(): void;
   /** What was held back arrives in order, as TCP would send it again. */
   heal(): void;
+  /** Holds back what Postgres sends on new connections after the login. The result lets that arrive in one piece. */
+  holdGreetings(): () => void;
   close(): Promise<void>;
 }
 
@@ -32,6 +34,7 @@ export async function startProxy(
     sockets.add(socket);
     return socket.on('error', () => {}).once('close', () => sockets.delete(socket));
   };
+  let held: (() => void)[] | undefined;
   const options = { allowHalfOpen: true, noDelay: true };
 
   const server = createServer(options, (client) => {
@@ -40,7 +43,8 @@ export async function startProxy(
       if (client.destroyed) return;
       const upstream = track(connect({ ...options, host: LOOPBACK, port: target.port }));
       forward(client, upstream, line);
-      forward(upstream, client, line);
+      if (held) held.push(holdGreeting(upstream, client, line));
+      else forward(upstream, client, line);
     };
     if (line.isCut) line.onHeal.add(link);
     else link();
@@ -59,6 +63,13 @@ export async function startProxy(
       line.onHeal.clear();
       for (const resume of waiting) resume();
     },
+    holdGreetings() {
+      const releases: (() => void)[] = (held = []);
+      return () => {
+        held = undefined;
+        for (const release of releases) release();
+      };
+    },
     async close() {
       const closed = new Promise((resolve) => server.close(resolve));
       for (const socket of sockets) socket.destroy();
@@ -73,6 +84,19 @@ interface Line {
   delay: number;
   isCut: boolean;
   readonly onHeal: Set<() => void>;
+}
+
+/** Passes the login on, and keeps all from Postgres's ReadyForQuery until the result is called. */
+function holdGreeting(from: Socket, to: Socket, line: Line): () => void {
+  const kept: Buffer[] = [];
+  const keep = (chunk: Buffer) =>
+    kept.length > 0 || chunk.includes('Z\0\0\0\x05I') ? kept.push(chunk) : to.write(chunk);
+  from.on('data', keep);
+  return () => {
+    to.write(Buffer.concat(kept));
+    if (from.off('data', keep).readableEnded) to.end();
+    else forward(from, to, line);
+  };
 }
 
 /** One direction of one connection. The end of the stream waits in line behind its bytes. */

@@ -14,6 +14,8 @@ export interface AttemptedRun {
   runId: string;
   /** Counts from 1, over all the jobs that have had the run. Going on after a pause adds none. */
   attempt: number;
+  /** Whether another job had it last. This one may have been put off before it got that far. */
+  isNewJob?: boolean;
   /** Whether its log may have a step to undo. */
   isUndoable?: boolean;
   /** What is under way, for whoever asks why the run is stuck. */

@@ -52,10 +52,11 @@ export class JobState {
   }
 
   /** An awaited job is staged again with its first data, but the steps that changed that do not run again. */
-  async catchUp(recorded: Entry[], results: ResultCodec): Promise<void> {
+  async catchUp(recorded: Entry[], results: ResultCodec, isNewJob: boolean): Promise<void> {
     const { job } = this;
     // A retry by hand resets the count of starts, but leaves the stack trace.
-    if (!envelopeOf(job).restaged || job.attemptsStarted > 1 || job.stacktrace?.length) return;
+    const isFirstStart = job.attemptsStarted <= 1 && !job.stacktrace?.length;
+    if (!envelopeOf(job).restaged || !(isNewJob || isFirstStart)) return;
     const last = recorded.filter(({ kind, value }) => kind === 'data' && value !== NOTHING).at(-1);
     if (last) await this.data.restore(results.decode<string>(last.value));
   }

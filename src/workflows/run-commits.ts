@@ -28,11 +28,17 @@ export class RunCommits {
   constructor(private readonly run: Run) {}
 
   /** Gives the queue the data that an earlier attempt has committed, if it may lack that. */
-  async catchUp(recorded: Entry[]): Promise<void> {
+  async catchUp({
+    recorded,
+    isNewJob = false,
+  }: {
+    recorded: Entry[];
+    isNewJob?: boolean;
+  }): Promise<void> {
     const { jobState, results, queueFailed } = this.run;
     const last = lastData(recorded);
     const unsaved = last && results.decode<string | undefined>(last.value);
-    if (!unsaved) return jobState.catchUp(recorded, results).catch(queueFailed);
+    if (!unsaved) return jobState.catchUp(recorded, results, isNewJob).catch(queueFailed);
     await jobState.data.restore(unsaved).catch(queueFailed);
     await this.noteSent(last.name);
   }

@@ -116,7 +116,8 @@ export class RunOpener {
     // It was purged or cancelled between these statements.
     if (!existing || !attempt) throw new Postponement(0);
     const lastError = JSON.parse(existing.lastError ?? 'null') as StoredRunError | null;
-    return { runId, attempt, recorded, lastError: lastError ?? undefined, lastStop, onCommit };
+    const opened = { runId, attempt, recorded, lastStop, onCommit };
+    return { ...opened, lastError: lastError ?? undefined, isNewJob: existing.jobId !== job.id };
   }
 
   /** Resolves to whether the attempt before this one ended without a word. */

@@ -71,7 +71,7 @@ export class WorkflowRun {
   /** Runs the handler in its own transaction. */
   async enter<T>(handler: () => Promise<T>): Promise<T> {
     const { ambient } = this.transactions;
-    await this.commits.catchUp(this.opened.recorded);
+    await this.commits.catchUp(this.opened);
     return ambient.label.run(this.work, () =>
       ambient.scope.run(this.handlerTransaction.current, handler),
     );

@@ -1,6 +1,12 @@
 import { jest } from '@jest/globals';
 import type { Job } from 'bullmq';
-import { Contract, QueueLatencyContract, RetryOn } from '../../src/index.js';
+import {
+  AdvisoryLockService,
+  Contract,
+  Exclusive,
+  QueueLatencyContract,
+  RetryOn,
+} from '../../src/index.js';
 import { describeWith, eventually, gate } from '../support/index.js';
 import { startOnOwnRedis } from './support.js';
 
@@ -10,11 +16,16 @@ type Flows = Awaited<ReturnType<typeof startOnOwnRedis>>;
 
 /** Wipes Redis while the queue's one sleeping job sleeps, and resolves to the job that is back. */
 async function wipeWhileAsleep(f: Flows): Promise<Job> {
-  await eventually(async () => (await f.flows.getDelayedCount()) === 1);
+  await sleeper(f);
   await f.redis.wipe();
-  await eventually(async () => (await f.flows.getDelayedCount()) === 1);
-  return (await f.flows.getDelayed())[0]!;
+  return sleeper(f);
 }
+
+/** A parent is delayed too, for a second, while its child is on its way. */
+const sleeper = (f: Flows) =>
+  eventually(
+    async () => (await f.flows.getDelayed()).find((job) => job?.delay > HOUR / 2) ?? false,
+  ) as Promise<Job>;
 
 describeWith('redis-server', 'after a wipe', () => {
   describe.each(['a run', 'an awaited run'])('%s', (kind) => {
@@ -57,6 +68,23 @@ describeWith('redis-server', 'after a wipe', () => {
   });
 
   afterEach(() => jest.restoreAllMocks());
+
+  it('an awaited run has the data that its steps committed, also if its job is put off first', async () => {
+    const f = await startOnOwnRedis({ decorators: [Exclusive({ key: (job: Job) => job.name })] });
+    const name = f.define(async (job) => {
+      await f.workflow.step('a', () => f.note('a').then(() => job.updateData({ step: 'a' })));
+      await f.workflow.sleep('nap', HOUR);
+    });
+    await f.add(() => f.workflow.awaitJobs('child', [{ queue: 'flows', name, data: {} }]));
+    await sleeper(f);
+
+    await f.app.get(AdvisoryLockService).withLock(name, async () => {
+      await f.redis.wipe();
+      await eventually(async () => (await f.flows.getDelayed()).some((job) => job?.name === name));
+    });
+
+    expect((await sleeper(f)).data).toEqual({ step: 'a' });
+  });
 
   it('a run is back whose duplicates had been removed', async () => {
     const f = await startOnOwnRedis({ acidic: { uniqueBy: 'jobData' } });

@@ -17,6 +17,9 @@ const WARN_AFTER_MS = 6000;
 const MAX_PUSH_MS = 60_000;
 const MAX_BACKOFF_MS = 5000;
 const MAX_REFUSALS = 5;
+/** Handed rows wait in memory for this many pushes at most. */
+const HANDED_BATCHES = 5;
+const MAX_HANDED = 1000;
 
 class NoAnswerError extends Error {
   override readonly name = 'NoAnswerError';
@@ -53,8 +56,9 @@ export class QueueCourier {
   async deliverFrom<T extends { claimed: ClaimedRow[] }>(
     write: (claim: Claim) => Promise<T>,
   ): Promise<T> {
+    const room = Math.min(HANDED_BATCHES * this.batchSize, MAX_HANDED) - this.handed.size;
     // Rows that wait for a claim have waited longer.
-    const limit = this.isWanted || this.failures > 0 ? 0 : this.batchSize - this.handed.size;
+    const limit = this.isWanted || this.failures > 0 ? 0 : room;
     const leasedAt = Date.now();
     const written = await write({ limit, leaseMs: LEASE_MS });
     this.handed.add(written.claimed, leasedAt);
@@ -81,10 +85,10 @@ export class QueueCourier {
       await new Promise(setImmediate);
       if (this.failures > 0) await this.probe().catch((error: unknown) => this.explain(error));
       while ((this.isWanted || this.handed.size > 0) && !this.isStopped) {
-        const { fresh, stale } = this.handed.take();
+        const { fresh, stale } = this.handed.take(this.batchSize);
         await this.deliver(fresh);
-        if (stale.length > 0) await this.giveBack(stale);
-        if (!this.isWanted) continue;
+        if (stale.length > 0) await this.leaveForClaim(stale);
+        if (!this.isWanted || this.handed.size > 0) continue;
         this.isWanted = false;
         const rows = await this.store.claim(this.queue.name, {
           limit: this.batchSize,
@@ -108,10 +112,10 @@ export class QueueCourier {
   /** Spares them the rest of their lease, when this courier cannot go on. */
   private async giveBackHanded(): Promise<void> {
     const { fresh, stale } = this.handed.take();
-    if (fresh.length + stale.length > 0) await this.giveBack([...stale, ...fresh]);
+    if (fresh.length + stale.length > 0) await this.leaveForClaim([...stale, ...fresh]);
   }
 
-  private async giveBack(handed: ClaimedRow[]): Promise<void> {
+  private async leaveForClaim(handed: ClaimedRow[]): Promise<void> {
     const ids = handed.map(({ id }) => id);
     await this.store.endFirstLease(ids, LEASE_MS).catch(ignore);
     this.isWanted = true;

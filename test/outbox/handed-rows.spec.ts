@@ -47,6 +47,21 @@ it('keeps apart the rows whose lease another relay may soon have, and tells the 
   expect(taken.fresh[0]!.ageMs).toBeGreaterThanOrEqual(1000);
 });
 
+it('pushes more released jobs than a batch has in several, in order', async () => {
+  const app = await startApp({ queues: ['mail'], options: { outbox: { batchSize: 2 } } });
+  const pushes = jest.spyOn(app.queue('mail'), 'addBulk');
+  const names = Array.from({ length: 13 }, (_, index) => `job ${index}`);
+
+  await app.get(OutboxService).addBulk(
+    'mail',
+    names.map((name) => ({ name, data: {}, opts: { partition: name } })),
+  );
+
+  await eventually(async () => expect(await app.queue('mail').getWaitingCount()).toBe(13));
+  const batches = pushes.mock.calls.map(([jobs]) => jobs.map(({ name }) => name));
+  expect([batches.flat(), batches.length]).toEqual([names, 7]);
+});
+
 it('claims a row anew, before its lease ends, if its advance took too long', async () => {
   const app = await startApp({ queues: ['mail'] });
   await app.sql(`

@@ -67,7 +67,8 @@ export function envelopeIn(
 
 /** Makes it the envelope of this job, and of no copy. */
 export function addressTo(envelope: JobEnvelope, queue: string, jobId: string): JobEnvelope {
-  return { ...envelope, jobId, place: { queue, moves: envelope.moves } };
+  // V8 gives each spread that gains keys a hidden class of its own.
+  return Object.assign({}, envelope, { jobId, place: { queue, moves: envelope.moves } });
 }
 
 /** `queue` is the one that the envelope's job is in. */

@@ -16,7 +16,7 @@ import { JobRefusedError } from './outbox.errors.js';
 import { OutboxSettings } from './outbox.options.js';
 import { type NewRow, OutboxStore } from './outbox.store.js';
 import { TurnEntryStore } from './partitions/turn-entry.store.js';
-import { newTurn, partitionedOptions, turnOf } from './partitions/turn.js';
+import { newTurn, partitionedOptions, rememberOptions, turnOf } from './partitions/turn.js';
 import { Turnstile } from './partitions/turnstile.js';
 import { QueueRegistry } from './queue-registry.js';
 
@@ -140,15 +140,15 @@ function toRow(queue: Queue, { name, data, opts = {} }: JobToStage, maxDataBytes
   // Delays are often computed, and BullMQ's Postgres backend takes whole numbers only.
   if (typeof options.delay === 'number') options.delay = Math.max(0, Math.ceil(options.delay));
   if (partition !== undefined) {
-    const turn = newTurn(partition, { ...options, jobId: opts.jobId });
+    const turn = newTurn(partition, options, opts.jobId);
     options.jobContracts = { turn };
     // A failed job that BullMQ removes would stop blocking its partition.
     if (turn.onFailure === 'block') options.removeOnFail = false;
   }
   const trace = captureTrace();
   if (trace ?? options.jobContracts) {
-    const envelope = { ...options.jobContracts, ...(trace && { trace }) };
-    options.jobContracts = addressTo(envelope, queue.name, jobId);
+    options.jobContracts = addressTo(options.jobContracts ?? {}, queue.name, jobId);
+    if (trace) options.jobContracts.trace = trace;
   }
 
   const json = toJson(queue, data === undefined ? {} : data);
@@ -160,7 +160,7 @@ function toRow(queue: Queue, { name, data, opts = {} }: JobToStage, maxDataBytes
     );
   }
   checkJob(queue, name, json, Object.assign({}, options, { jobId }));
-  return {
+  const row = {
     queue: queue.name,
     name,
     jobId,
@@ -168,6 +168,7 @@ function toRow(queue: Queue, { name, data, opts = {} }: JobToStage, maxDataBytes
     options: toJson(queue, options),
     uniqueKey: 'uniqueBy' in opts ? uniqueKeyOf(queue.name, name, uniqueBy) : null,
   };
+  return rememberOptions(row, options);
 }
 
 function uniqueKeyOf(queue: string, name: string, uniqueBy: unknown): string {

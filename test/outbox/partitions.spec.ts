@@ -317,6 +317,25 @@ describeEachBackend('a partition', (backend) => {
     expect(await line.drained()).toEqual(['a', 'b', 'c']);
   });
 
+  it('stages any text whole, among jobs without a partition', async () => {
+    const texts = ['NULL', 'a,b}', '"', '\\', '\\u0041', '\\n', 'a\nb\t', '\x1e', ' 🚕 '];
+    const seen: string[][] = [];
+    const jobs = texts.flatMap((text) => {
+      const name = f.define(({ name, data }) => seen.push([name, data.text]), `${text}!`);
+      return [{ partition: `${text}!` }, {}].map((opts) => ({ name, data: { text }, opts }));
+    });
+    await f.app.queue('plain').pause();
+
+    await f.outbox.addBulk('plain', jobs);
+
+    const { partitions } = lineIn(f);
+    const keys = (await partitions.list({ queue: 'plain' })).map(({ key }) => key);
+    await f.app.queue('plain').resume();
+    expect(keys).toEqual(expect.arrayContaining(texts.map((text) => `${text}!`)));
+    const staged = jobs.map(({ name, data }) => [name, data.text]).sort();
+    await eventually(() => expect(seen.toSorted()).toEqual(staged));
+  });
+
   it('refuses a bad option at the call, and in awaitJobs', async () => {
     const refusals: [object, RegExp][] = [
       ...['', ' ', null, 1.5, {}, 'k'.repeat(1001)].map((partition): [object, RegExp] => [

@@ -1,14 +1,20 @@
 import { Injectable } from '@nestjs/common';
-import type { JobIdentity, Turn } from '../../jobs/job-envelope.js';
+import { type JobIdentity, type Turn, turnIn } from '../../jobs/job-envelope.js';
 import { Database } from '../../schema/database.js';
 import type { Query } from '../../schema/wire/statement.js';
 import { firstOfEachKey, type NewRow } from '../outbox.store.js';
 import { lineOf, partitionedOptions, turnOf } from './turn.js';
-import { NEW_STAMP, requestLooks } from './turn-sql.js';
+import { arrayOf, NEW_STAMP, requestLooks } from './turn-sql.js';
 
 const TURN = 'id, line, queue, key, concurrency, blocks, is_new, job_name, job_id, job_timestamp';
-const RECORD = `id text, line uuid, queue text, key text, concurrency int, blocks boolean, is_new boolean,
-  job_name text, job_id text, job_timestamp bigint, job_queue text`;
+/** JSON has this character nowhere, so a list of JSON texts needs no escaping. */
+const SEPARATOR = '\x1e';
+const jsonTexts = (value: string): string =>
+  `string_to_array(${value}, chr(${SEPARATOR.charCodeAt(0)}))`;
+const GIVEN = `unnest($1::text[], $2::uuid[], $3::text[], ${jsonTexts('$4')}, $5::int[], $6::boolean[],
+    $7::boolean[], $8::text[], $9::text[], $10::bigint[], $11::text[], $12::uuid[],
+    ${jsonTexts('$13')}, ${jsonTexts('$14')})
+  WITH ORDINALITY AS given (${TURN}, job_queue, unique_key, job_data, job_options, place)`;
 
 /** The SQL by which jobs enter the table `turns`. */
 @Injectable()
@@ -26,14 +32,9 @@ export class TurnEntryStore {
    */
   async insert(rows: NewRow[], send: Query): Promise<(string | undefined)[]> {
     const { schema, cache } = this.database;
-    const firsts = new Set(firstOfEachKey(rows));
-    const records = rows.flatMap((row, place) =>
-      firsts.has(row) ? this.recordOf(row, place) : [],
-    );
-    const [staged] = await send<{ places: string }>({
+    const taken = await send<{ key: string }>({
       text: `WITH given AS (
-          SELECT * FROM json_to_recordset($1)
-            AS given (place int, ${RECORD}, job_data text, job_options text, unique_key uuid)
+          SELECT * FROM ${GIVEN}
         ), taken AS (
           INSERT INTO ${schema}.outbox_keys (key)
           SELECT unique_key FROM given WHERE unique_key IS NOT NULL ORDER BY unique_key
@@ -58,24 +59,31 @@ export class TurnEntryStore {
         ), requested AS (
           ${requestLooks(this.database, 'job WHERE line IS NOT NULL', 'min(place)')}
         )
-        SELECT coalesce(json_agg(place), '[]')::text AS places FROM job`,
-      values: [JSON.stringify(records)],
+        TABLE taken`,
+      values: this.columnsOf(firstOfEachKey(rows)),
       cache,
     });
-    const places = new Set(JSON.parse(staged?.places ?? '[]') as number[]);
-    return rows.map(({ jobId }, place) => (places.has(place) ? jobId : undefined));
+    // Only the first row with a key has taken it.
+    const keys = new Set(taken.map(({ key }) => key));
+    return rows.map(({ jobId, uniqueKey }) =>
+      !uniqueKey || keys.delete(uniqueKey) ? jobId : undefined,
+    );
   }
 
   /** For a job that is in its queue again after its turn has ended. */
   async rejoin(turn: Turn, name: string, job: JobIdentity): Promise<void> {
-    const record = { ...this.fieldsOf(turn), ...jobFields(name, job), is_new: false };
+    const { id, queue, concurrency, onFailure } = turn;
+    const key = this.database.storableJson(JSON.stringify(turn.key));
     await this.database.query(
       `WITH lined_up AS (
          INSERT INTO ${this.turns} (${TURN}, stamp, job_queue)
-         SELECT ${TURN}, ${NEW_STAMP}, job_queue FROM json_to_record($1) AS given (${RECORD})
+         VALUES ($1, $2, $3, $4, $5, $6, false, $7, $8, $9, ${NEW_STAMP}, $10)
          ON CONFLICT DO NOTHING RETURNING queue, line)
        ${requestLooks(this.database, 'lined_up')}`,
-      [JSON.stringify(record)],
+      [
+        ...[id, lineOf(turn), queue, key, concurrency, onFailure === 'block'],
+        ...[name, job.id, Math.trunc(job.timestamp), job.queue],
+      ],
     );
   }
 
@@ -92,27 +100,26 @@ export class TurnEntryStore {
     return rows.filter((_, index) => open.has(ids[index]));
   }
 
-  private recordOf(row: NewRow, place: number): object {
-    const { jobContracts: { origin } = {}, timestamp = 0 } = partitionedOptions(row) ?? {};
-    const turn = turnOf(row);
-    const record = {
-      place,
-      is_new: turn && origin === undefined,
-      job_data: this.database.storableJson(row.data),
-      job_options: this.database.storableJson(row.options),
-      unique_key: row.uniqueKey ?? undefined,
-    };
-    const job = jobFields(row.name, { queue: row.queue, id: row.jobId, timestamp });
-    return Object.assign(record, job, turn && this.fieldsOf(turn));
+  /** The values of `GIVEN`. */
+  private columnsOf(rows: NewRow[]): string[] {
+    const options = rows.map(partitionedOptions);
+    const turns = rows.map(({ queue }, index) => turnIn(options[index]?.jobContracts ?? {}, queue));
+    const json = (texts: string[]): string => this.database.storableJson(texts.join(SEPARATOR));
+    return [
+      arrayOf(turns.map((turn) => turn?.id)),
+      arrayOf(turns.map((turn) => turn && lineOf(turn))),
+      arrayOf(turns.map((turn) => turn?.queue)),
+      json(turns.map((turn) => JSON.stringify(turn?.key ?? null))),
+      arrayOf(turns.map((turn) => turn?.concurrency)),
+      arrayOf(turns.map((turn) => turn?.onFailure === 'block')),
+      arrayOf(options.map((some) => some && some.jobContracts?.origin === undefined)),
+      arrayOf(rows.map(({ name }) => name)),
+      arrayOf(rows.map(({ jobId }) => jobId)),
+      arrayOf(options.map((some) => Math.trunc(some?.timestamp ?? 0))),
+      arrayOf(rows.map(({ queue }) => queue)),
+      arrayOf(rows.map(({ uniqueKey }) => uniqueKey)),
+      json(rows.map(({ data }) => data)),
+      json(rows.map((row) => row.options)),
+    ];
   }
-
-  private fieldsOf(turn: Turn): object {
-    const { id, queue, concurrency, onFailure } = turn;
-    const key = this.database.storableJson(JSON.stringify(turn.key));
-    return { id, line: lineOf(turn), queue, key, concurrency, blocks: onFailure === 'block' };
-  }
-}
-
-function jobFields(name: string, { queue, id, timestamp }: JobIdentity): object {
-  return { job_name: name, job_queue: queue, job_id: id, job_timestamp: Math.trunc(timestamp) };
 }

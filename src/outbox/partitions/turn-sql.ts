@@ -9,6 +9,10 @@ export const KEYS = 'ARRAY(SELECT jsonb_object_keys($1::jsonb))';
 export const BY_INDEX = `set_config('enable_seqscan', 'off', true), set_config('enable_bitmapscan', 'off', true),
   set_config('jit', 'off', true)`;
 
+export function byIndex({ cache }: Database): LeadingStatement {
+  return { text: `SELECT ${BY_INDEX}`, cache };
+}
+
 /** Made once for a whole statement: a stamp is only ever compared with others of its own turn. */
 export const NEW_STAMP = '(SELECT gen_random_uuid())';
 
@@ -33,4 +37,13 @@ export function objectOf<Item extends { id: string }>(
   valueOf: (item: Item) => unknown,
 ): string {
   return `{${items.map((item) => `${JSON.stringify(item.id)}:${JSON.stringify(valueOf(item))}`).join()}}`;
+}
+
+/** An array as text, which is all that a prepared statement takes. */
+export function arrayOf(values: (string | number | boolean | null | undefined)[]): string {
+  // Postgres reads it as JSON writes it, but for the escapes, where it wants the character itself.
+  const unescape = (escape: string): string => `\\${JSON.parse(`"${escape}"`) as string}`;
+  return `{${JSON.stringify(values)
+    .slice(1, -1)
+    .replace(/\\(u.{4}|.)/g, unescape)}}`;
 }

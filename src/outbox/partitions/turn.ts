@@ -14,9 +14,11 @@ const MAX_CONCURRENCY = 10_000;
 /** With these the queue may drop or replace the job, or take another for it. */
 const REFUSED_OPTIONS = ['jobId', 'deduplication', 'debounce'];
 
-/** Checks the option `partition` of a job that has these other options. */
-export function newTurn(partition: unknown, options: object): CarriedTurn {
-  const refused = REFUSED_OPTIONS.find((option) => Reflect.get(options, option) !== undefined);
+/** Checks the option `partition` of a job that has these other options, and maybe an id of the user's. */
+export function newTurn(partition: unknown, options: object, jobId: unknown): CarriedTurn {
+  const refused = REFUSED_OPTIONS.find(
+    (option) => (option === 'jobId' ? jobId : Reflect.get(options, option)) !== undefined,
+  );
   if (refused) {
     throw new TypeError(
       `It has both partition and ${refused}, with which the queue could drop it when its turn has ` +
@@ -52,11 +54,17 @@ const parsed = new WeakMap<object, EnvelopedOptions>();
 
 /** The options of a row whose job is partitioned, or stands in for one that is. */
 export function partitionedOptions(row: Pick<NewRow, 'options'>): EnvelopedOptions | undefined {
-  // Spares all other jobs the parsing.
-  if (!row.options.includes('"turn":')) return undefined;
   let options = parsed.get(row);
-  if (!options) parsed.set(row, (options = JSON.parse(row.options) as EnvelopedOptions));
-  return options.jobContracts?.turn && options;
+  // Spares all other jobs the parsing.
+  if (!options && row.options.includes('"turn":'))
+    parsed.set(row, (options = JSON.parse(row.options) as EnvelopedOptions));
+  return options?.jobContracts?.turn && options;
+}
+
+/** For a row whose options were just written from these. */
+export function rememberOptions(row: NewRow, options: EnvelopedOptions): NewRow {
+  if (options.jobContracts?.turn) parsed.set(row, options);
+  return row;
 }
 
 export function turnOf(row: Pick<NewRow, 'queue' | 'options'>): Turn | undefined {

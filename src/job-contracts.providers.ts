@@ -43,10 +43,12 @@ import { OutboxRelay } from './outbox/outbox-relay.js';
 import { OutboxSettings } from './outbox/outbox.options.js';
 import { OutboxService } from './outbox/outbox.service.js';
 import { OutboxStore } from './outbox/outbox.store.js';
+import { EndGatherer } from './outbox/partitions/end-gatherer.js';
 import { PartitionStore } from './outbox/partitions/partition.store.js';
 import { PartitionsService } from './outbox/partitions/partitions.service.js';
 import { TurnAdvanceStore } from './outbox/partitions/turn-advance.store.js';
 import { TurnEntryStore } from './outbox/partitions/turn-entry.store.js';
+import { TurnPasses } from './outbox/partitions/turn-passes.js';
 import { TurnWatch } from './outbox/partitions/turn-watch.js';
 import { TurnStage } from './outbox/partitions/turn.stage.js';
 import { TurnStore } from './outbox/partitions/turn.store.js';
@@ -151,7 +153,7 @@ export const PROVIDERS: Provider[] = [
   ...[OutboxSettings, OutboxStore, BacklogStore, QueueRegistry, OutboxRelay, JobStager, JobMover],
   ...[Sites, DeliveryStore],
   ...[TurnEntryStore, TurnAdvanceStore, TurnStore, PartitionStore],
-  ...[Turnstile, TurnStage, TurnWatch],
+  ...[Turnstile, TurnPasses, EndGatherer, TurnStage, TurnWatch],
   ...[RunActionStore, RunRetrier, RunCanceller, RunWalker, SearchIndexStore, IndexBuilder],
   ...[CancelWatch, RunLookupStore, ResultWaiter],
   ...[RunCrashStore, RunJobStore, RunCrashes],

@@ -5,6 +5,7 @@ import { WORKERS } from './migrations/5-workers.js';
 import { CHANGES } from './migrations/6-changes.js';
 import { LOCK_LINES } from './migrations/7-lock-lines.js';
 import { PARTITIONS } from './migrations/8-partitions.js';
+import { PASSES } from './migrations/9-passes.js';
 import type { Migration } from './migrations/migration.js';
 
 /**
@@ -105,4 +106,5 @@ CREATE INDEX breaches_by_age ON ${schema}.breaches (created_at);`,
   CHANGES,
   LOCK_LINES,
   PARTITIONS,
+  PASSES,
 ];

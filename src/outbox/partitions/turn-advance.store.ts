@@ -4,7 +4,7 @@ import { Database } from '../../schema/database.js';
 import { timeAt } from '../../schema/times.js';
 import type { LeadingStatement } from '../../schema/wire/statement.js';
 import type { Claim } from '../outbox.store.js';
-import { BY_INDEX, KEYS, lockLines, objectOf } from './turn-sql.js';
+import { byIndex, KEYS, lockLines, objectOf } from './turn-sql.js';
 import type { Advance, Finding } from './turn.types.js';
 
 /** One advance takes requests until they name this many partitions. */
@@ -39,8 +39,7 @@ export class TurnAdvanceStore {
     const { database, turns } = this;
     const waiting = `FROM ${turns} WHERE line = first.line AND state = 'waiting' ORDER BY is_new, position`;
     const job = 'id, position, is_new, job_name, job_data, job_options, unique_key';
-    const byIndex = { text: `SELECT ${BY_INDEX}`, cache: database.cache };
-    const leading = [byIndex, lockLines(database, queue), ...this.record(findings)];
+    const leading = [byIndex(database), lockLines(database, queue), ...this.record(findings)];
     // Those that hold a place come first in a line. If its first job runs alone, no other matters.
     const [advance] = await database.send<Advance>(leading, {
       text: `WITH open AS MATERIALIZED (

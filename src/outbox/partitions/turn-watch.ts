@@ -17,6 +17,7 @@ import { JobMover, movedJobId } from '../job-mover.js';
 import { OutboxSettings } from '../outbox.options.js';
 import { QueueRegistry } from '../queue-registry.js';
 import { Sites } from '../sites.js';
+import { EndGatherer } from './end-gatherer.js';
 import { judgeTurn } from './judge-turn.js';
 import { TurnStore } from './turn.store.js';
 import type { Finding, HeldTurn } from './turn.types.js';
@@ -46,6 +47,7 @@ export class TurnWatch implements OnApplicationBootstrap, BeforeApplicationShutd
   constructor(
     private readonly store: TurnStore,
     private readonly turnstile: Turnstile,
+    private readonly ends: EndGatherer,
     private readonly queues: QueueRegistry,
     private readonly sites: Sites,
     private readonly mover: JobMover,
@@ -87,11 +89,11 @@ export class TurnWatch implements OnApplicationBootstrap, BeforeApplicationShutd
     try {
       if (isAsked) await this.turnstile.advance(name);
       // Most of the young ones would be reported before the answer came.
-      const minAgeMs = this.turnstile.isGathering(name) ? YOUNG_MS : 0;
+      const minAgeMs = this.ends.isGathering(name) ? YOUNG_MS : 0;
       for (let pages = 0; pages < PAGES_PER_POLL && !this.hasStopped; pages++) {
         const page = await this.store.held(name, this.cursors.get(name) ?? '', PAGE_SIZE, minAgeMs);
         if (page.length > 0) await this.check(this.queues.get(name), page);
-        this.cursors.set(name, page[PAGE_SIZE - 1]?.id ?? '');
+        this.cursors.set(name, page[PAGE_SIZE - 1]?.rank ?? '');
         if (page.length < PAGE_SIZE) break;
       }
       this.failing.delete(name);
@@ -125,7 +127,7 @@ export class TurnWatch implements OnApplicationBootstrap, BeforeApplicationShutd
       findings.map(async (finding) => {
         const original = { queue: queue.name, id: finding.jobId, timestamp: finding.timestamp };
         if (moved?.has(finding) && (await this.followMove(finding, original))) return;
-        await this.turnstile.report(finding.queue, finding);
+        await this.turnstile.report(finding.queue, [finding]);
       }),
     );
   }

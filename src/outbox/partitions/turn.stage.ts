@@ -8,7 +8,9 @@ import { Batcher } from '../../support/batcher.js';
 import { describeError, toError } from '../../support/errors.js';
 import { backoff, ignore } from '../../support/waiting.js';
 import { Sites } from '../sites.js';
+import { EndGatherer } from './end-gatherer.js';
 import { TurnEntryStore } from './turn-entry.store.js';
+import { TurnPasses } from './turn-passes.js';
 import { TurnStore } from './turn.store.js';
 import type { Admission, Start } from './turn.types.js';
 import { Turnstile } from './turnstile.js';
@@ -29,6 +31,7 @@ interface Admitted {
   stamp: string;
   attempt: JobAttempt;
   gatherMs: number;
+  passEndsAt: number | undefined;
 }
 
 /** A worker's part in partitions: starts a job only in its turn, and passes the turn on at its end. */
@@ -44,6 +47,8 @@ export class TurnStage {
     private readonly store: TurnStore,
     private readonly entries: TurnEntryStore,
     private readonly turnstile: Turnstile,
+    private readonly passes: TurnPasses,
+    private readonly ends: EndGatherer,
     private readonly sites: Sites,
   ) {}
 
@@ -51,19 +56,17 @@ export class TurnStage {
   async enter(attempt: JobAttempt, turn: Turn): Promise<void> {
     const { job } = attempt;
     const start = { id: turn.id, jobId: job.id ?? '', runId: attempt.runId?.() };
-    let admission: Admission | undefined;
-    try {
-      admission = (await this.admissions.add(start)) ?? (await this.rejoin(job, turn, start));
-    } catch (error) {
-      throw this.setback(job, error);
-    }
-    this.isFailing = false;
-    if (!admission || admission.state === 'waiting')
-      throw new Postponement(backoff(job.attemptsStarted, FIRST_WAIT_MS, MAX_WAIT_MS));
-    const { line, stamp, heldMs } = admission;
-    const hadBacklog = heldMs > BACKLOG_MS && job.attemptsStarted === 1 && !job.opts.delay;
+    const isInOrder = job.attemptsStarted === 1 && !job.opts.delay;
+    // The turn has to learn of a run, and a pass is not for a stand-in.
+    const mayPass = isInOrder && start.runId === undefined && start.jobId === turn.id;
+    const pass = mayPass ? this.passes.take(job.queueName, turn.id) : undefined;
+    const admission = pass ?? (await this.check(job, turn, start));
+    const { line, stamp, heldMs, passMs } = admission;
+    const hadBacklog = isInOrder && heldMs > BACKLOG_MS;
+    if (hadBacklog && mayPass) this.passes.lookAhead(job.queueName, admission);
     const gatherMs = hadBacklog ? Math.min(heldMs * GATHER_SHARE, MAX_GATHER_MS) : 0;
-    if (stamp) this.admitted.set(job, { turn, line, stamp, attempt, gatherMs });
+    const passEndsAt = passMs >= 0 ? performance.now() + passMs : undefined;
+    if (stamp) this.admitted.set(job, { turn, line, stamp, attempt, gatherMs, passEndsAt });
   }
 
   /** For a job whose key is that of other work. The end of that run would pass for its own. */
@@ -79,12 +82,31 @@ export class TurnStage {
     if (!admitted || admitted.attempt.disposal === 'moved') return Promise.resolve();
     // BullMQ's `failed` event also tells of an attempt that will be retried.
     if (is === 'failed' && !job.finishedOn) return Promise.resolve();
-    const { turn, line, stamp, attempt, gatherMs } = admitted;
-    const site = this.sites.of(workerOf(job));
-    const finding = { id: turn.id, line, stamp, is, site, at: attempt.startedAt };
-    return gatherMs > 0
-      ? this.turnstile.gather(turn.queue, finding, gatherMs)
-      : this.turnstile.report(turn.queue, finding).catch(ignore);
+    const { turn, line, stamp, attempt, gatherMs, passEndsAt } = admitted;
+    const worker = workerOf(job);
+    const finding = {
+      id: turn.id,
+      line,
+      stamp,
+      is,
+      site: this.sites.of(worker),
+      at: attempt.startedAt,
+    };
+    return gatherMs > 0 || passEndsAt !== undefined
+      ? this.ends.gather(turn.queue, { finding, jobId: job.id ?? '', worker, passEndsAt }, gatherMs)
+      : this.turnstile.report(turn.queue, [finding]).catch(ignore);
+  }
+
+  private async check(job: Job, turn: Turn, start: Start): Promise<Admission> {
+    let admission: Admission | undefined;
+    try {
+      admission = (await this.admissions.add(start)) ?? (await this.rejoin(job, turn, start));
+    } catch (error) {
+      throw this.setback(job, error);
+    }
+    this.isFailing = false;
+    if (admission && admission.state !== 'waiting') return admission;
+    throw new Postponement(backoff(job.attemptsStarted, FIRST_WAIT_MS, MAX_WAIT_MS));
   }
 
   /** Its turn has ended: it is retried by hand, or an older snapshot of Redis has brought it back. */

@@ -4,10 +4,18 @@ import { IS_FINISHED, IS_UNFINISHED } from '../../jobs/run-states.js';
 import { Database } from '../../schema/database.js';
 import { millisecondsOf } from '../../schema/times.js';
 import type { LeadingStatement } from '../../schema/wire/statement.js';
-import { BY_INDEX, KEYS, NEW_STAMP, objectOf } from './turn-sql.js';
-import type { Admission, Finding, HeldTurn, Start } from './turn.types.js';
+import { BY_INDEX, byIndex, KEYS, NEW_STAMP, objectOf } from './turn-sql.js';
+import type { Admission, Finding, HeldTurn, PassRequest, Start } from './turn.types.js';
 
-type AdmittedTurn = Admission & Omit<Start, 'runId'>;
+type AdmittedTurn = Admission & Pick<Start, 'jobId'>;
+
+/** Jobs reach their queue in about this order. As in the index `turns_by_job_queue`. */
+const RANK = 'coalesce(outbox_id, -position)';
+/** Or Postgres would plan a statement with a LIMIT anew each time. */
+const PLAN_ONCE = `set_config('plan_cache_mode', 'force_generic_plan', true)`;
+const span = (interval: string): string => `date_part('epoch', ${interval}) * 1000`;
+const ADMISSION = `id, line, state, stamp, ${RANK} AS rank, ${span('now() - changed_at')} AS "heldMs",
+  ${span('pass_until - now()')} AS "passMs"`;
 
 /** The SQL on the turns of jobs that hold a place. */
 @Injectable()
@@ -17,7 +25,7 @@ export class TurnStore {
   private readonly outbox: string;
   private readonly runs: string;
   private readonly byIndex: LeadingStatement;
-  /** Losing a start in a crash of Postgres only leaves the job's end to be found by a poll. */
+  /** Losing a start in a crash of Postgres only leaves the job's end to a poll, and a pass is over by then. */
   private readonly lightly: LeadingStatement;
 
   constructor(private readonly database: Database) {
@@ -25,8 +33,11 @@ export class TurnStore {
     this.requests = `${database.schema}.turn_requests`;
     this.outbox = `${database.schema}.outbox`;
     this.runs = `${database.schema}.runs`;
-    this.byIndex = { text: `SELECT ${BY_INDEX}`, cache: database.cache };
-    this.lightly = { ...this.byIndex, text: `${database.withoutFlush.text}, ${BY_INDEX}` };
+    this.byIndex = byIndex(database);
+    this.lightly = {
+      ...this.byIndex,
+      text: `${database.withoutFlush.text}, ${BY_INDEX}, ${PLAN_ONCE}`,
+    };
   }
 
   /** Notes that these jobs start. Resolves to their turns, as far as those exist. */
@@ -37,10 +48,9 @@ export class TurnStore {
       text: `WITH started AS (
           UPDATE ${this.turns} SET stamp = CASE WHEN ${isOwn} THEN ${NEW_STAMP} ELSE stamp END,
             state = CASE WHEN state = 'called' AND ${isOwn} THEN 'out' ELSE state END,
-            is_retried = state = 'blocked', run_id = coalesce(($1::jsonb->id->>1)::uuid, run_id)
-          WHERE id = ANY (${KEYS})
-          RETURNING id, job_id AS "jobId", line, state, stamp,
-            (date_part('epoch', now() - changed_at) * 1000)::bigint AS "heldMs")
+            is_retried = state = 'blocked', run_id = coalesce(($1::jsonb->id->>1)::uuid, run_id),
+            pass_until = coalesce(pass_until, 'epoch')
+          WHERE id = ANY (${KEYS}) RETURNING ${ADMISSION}, job_id AS "jobId")
         SELECT json_agg(started) AS turns FROM started`,
       values: [byId],
       cache: this.database.cache,
@@ -50,6 +60,29 @@ export class TurnStore {
       const turn = turns.get(id);
       return turn && (turn.jobId === jobId ? turn : { ...turn, stamp: null });
     });
+  }
+
+  /**
+   * Gives a pass to those of the queue's next jobs that have neither had one nor started. Resolves to
+   * these and to the passes that another worker has asked for. It waits for no row, so it is in no deadlock.
+   */
+  async grantPasses(queue: string, { after, limit, lifeMs }: PassRequest): Promise<Admission[]> {
+    const [answer] = await this.database.send<{ passes: Admission[] | null }>([this.lightly], {
+      text: `WITH next AS MATERIALIZED (
+          SELECT ctid, id, line, state, stamp, outbox_id, position, changed_at, pass_until FROM ${this.turns}
+          WHERE job_queue = $1 AND ${RANK} > $2 AND state = 'out' AND job_id = id ORDER BY ${RANK} LIMIT $3
+        ), granted AS (
+          UPDATE ${this.turns} SET pass_until = now() + $4 * interval '1 ms', stamp = ${NEW_STAMP}
+          WHERE ctid = ANY (ARRAY(
+            SELECT ctid FROM ${this.turns} WHERE ctid = ANY (ARRAY(SELECT ctid FROM next WHERE pass_until IS NULL))
+            FOR NO KEY UPDATE SKIP LOCKED))
+          RETURNING ${ADMISSION})
+        SELECT json_agg(pass) AS passes FROM (
+          TABLE granted UNION ALL SELECT ${ADMISSION} FROM next WHERE pass_until > now()) AS pass`,
+      values: [queue, ...[after, limit, lifeMs].map(String)],
+      cache: this.database.cache,
+    });
+    return answer?.passes ?? [];
   }
 
   /** Those of the queues that have partitions to look at. */
@@ -65,25 +98,27 @@ export class TurnStore {
   }
 
   /**
-   * The next turns whose jobs should be in this queue, and have had their place for `minAgeMs`.
+   * The turns whose jobs should be in this queue, and have had their place for `minAgeMs`, but for
+   * those with a pass. The newest come first, so that paging ends however many are released meanwhile.
    * As one value, which pg reads faster than rows. `IS TRUE` keeps Postgres off the index by queue.
    */
-  async held(queue: string, after: string, limit: number, minAgeMs: number): Promise<HeldTurn[]> {
+  async held(queue: string, below: string, limit: number, minAgeMs: number): Promise<HeldTurn[]> {
     const seenAt = millisecondsOf('seen_at');
     const [answer] = await this.database.send<{ rows: HeldTurn[] | null }>([this.byIndex], {
       text: `SELECT json_agg(held) AS rows FROM (
         SELECT id, line, stamp, queue, state, blocks, job_id AS "jobId", job_timestamp AS timestamp, site,
-          ${seenAt} AS "seenAt",
+          ${seenAt} AS "seenAt", ${RANK}::text AS rank,
           (SELECT json_build_object('site', site, 'seenAt', ${seenAt}) FROM ${this.database.schema}.deliveries
            WHERE job_id = turn.job_id AND (queue = $1) IS TRUE ORDER BY seen_at LIMIT 1) AS delivery,
           (SELECT json_build_object('isOpen', ${IS_UNFINISHED},
              'isFinished', ${IS_FINISHED}, 'isWatched', site IS NOT NULL)
            FROM ${this.runs} WHERE id = run_id) AS run
-        FROM ${this.turns} AS turn WHERE job_queue = $1 AND id > $2 AND state <> 'waiting'
+        FROM ${this.turns} AS turn WHERE job_queue = $1 AND ($2::bigint IS NULL OR ${RANK} < $2)
+          AND state <> 'waiting' AND (pass_until >= now()) IS NOT TRUE
           AND ($4 = 0 OR changed_at < now() - $4 * interval '1 ms')
           AND (SELECT id FROM ${this.outbox} WHERE id = outbox_id) IS NULL
-        ORDER BY id LIMIT $3) AS held`,
-      values: [queue, after, limit, minAgeMs],
+        ORDER BY ${RANK} DESC LIMIT $3) AS held`,
+      values: [queue, below || null, limit, minAgeMs],
     });
     return answer?.rows ?? [];
   }

@@ -32,15 +32,28 @@ export interface Start {
 
 /** `stamp` is null for a job that another has taken the turn from. */
 export interface Admission {
+  id: string;
   line: string;
   state: string;
   stamp: string | null;
+  /** Rises in about the order in which jobs reach their queue. */
+  rank: number;
   /** For how long it has had its place. */
   heldMs: number;
+  /** For how long the job may yet start on a pass, in any process. Negative if it has none. */
+  passMs: number;
+}
+
+/** For the `limit` turns that come after the rank `after`. */
+export interface PassRequest {
+  after: number;
+  limit: number;
+  lifeMs: number;
 }
 
 /** A turn that holds a place, and whose job has left the outbox. Times are by the clock of Postgres. */
 export interface HeldTurn extends Pick<Finding, 'id' | 'line' | 'stamp'> {
+  rank: string;
   queue: string;
   state: 'called' | 'out' | 'blocked';
   blocks: boolean;

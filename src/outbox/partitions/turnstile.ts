@@ -1,4 +1,3 @@
-import { setTimeout as pause } from 'node:timers/promises';
 import { type BeforeApplicationShutdown, Injectable, Logger } from '@nestjs/common';
 import { Job } from 'bullmq';
 import { untraced } from '../../jobs/tracing.js';
@@ -14,12 +13,6 @@ import type { Finding } from './turn.types.js';
 const MAX_FINDINGS = 1000;
 const PATIENCE_MS = 2000;
 
-/** The ends of one queue's jobs that will be recorded together. */
-interface Gathering {
-  findings: Finding[];
-  recorded: Promise<void>;
-}
-
 /** Lets partitioned jobs go when their turn has come: into the outbox, which delivers them as any other. */
 @Injectable()
 export class Turnstile implements BeforeApplicationShutdown {
@@ -27,7 +20,6 @@ export class Turnstile implements BeforeApplicationShutdown {
   private readonly batchers = new Map<string, Batcher<Finding[] | undefined, void>>();
   /** For each queue, an advance that has yet to begin, and so serves whoever asks for one. */
   private readonly coming = new Map<string, Promise<void>>();
-  private readonly gatherings = new Map<string, Gathering>();
   private readonly latest = new Map<string, Promise<unknown>>();
   private isOn: boolean;
 
@@ -59,28 +51,8 @@ export class Turnstile implements BeforeApplicationShutdown {
   }
 
   /** `queue` is that of the partition, wherever the job has moved. */
-  report(queue: string, finding: Finding): Promise<void> {
-    return this.batcherOf(queue).add([finding]);
-  }
-
-  /** Reports it within `waitMs`, so that many ends share one statement, and their successors one push. Never rejects. */
-  gather(queue: string, finding: Finding, waitMs: number): Promise<void> {
-    let gathering = this.gatherings.get(queue);
-    if (!gathering) {
-      const findings: Finding[] = [];
-      const recorded = pause(waitMs).then(() => {
-        this.gatherings.delete(queue);
-        return this.batcherOf(queue).add(findings);
-      });
-      this.gatherings.set(queue, (gathering = { findings, recorded: recorded.catch(ignore) }));
-    }
-    gathering.findings.push(finding);
-    return gathering.recorded;
-  }
-
-  /** Whether workers of this process are working off a backlog of the queue, and report the ends. */
-  isGathering(queue: string): boolean {
-    return this.gatherings.has(queue);
+  report(queue: string, findings: Finding[]): Promise<void> {
+    return this.batcherOf(queue).add(findings);
   }
 
   /** Cuts short the wait of a job that has come back. If this fails, a poll tries again. */

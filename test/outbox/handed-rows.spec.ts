@@ -62,6 +62,17 @@ it('pushes more released jobs than a batch has in several, in order', async () =
   expect([batches.flat(), batches.length]).toEqual([names, 7]);
 });
 
+it('plans the statement that releases jobs once, however few they are', async () => {
+  const app = await startApp({ queues: ['mail'], poolSize: 1 });
+  for (let advances = 0; advances < 8; advances++) await app.get(Turnstile).advance('mail');
+
+  const plans = await app.dataSource.query(
+    `SELECT custom_plans::int FROM pg_prepared_statements WHERE statement LIKE 'WITH open AS%'`,
+  );
+
+  expect(plans).toEqual([{ custom_plans: 0 }]);
+});
+
 it('claims a row anew, before its lease ends, if its advance took too long', async () => {
   const app = await startApp({ queues: ['mail'] });
   await app.sql(`

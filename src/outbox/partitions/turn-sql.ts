@@ -5,9 +5,12 @@ import { digest } from '../../support/digest.js';
 const LINES_PER_REQUEST = 100;
 /** The ids in the first value, which `objectOf` has made. */
 export const KEYS = 'ARRAY(SELECT jsonb_object_keys($1::jsonb))';
-/** A prepared plan must suit the table at any size. And only a plain index scan learns to skip dead rows. */
+/**
+ * A prepared plan must suit the table at any size. Only a plain index scan learns to skip dead rows.
+ * And for a few jobs Postgres would rather plan anew, which takes longer than the statement.
+ */
 export const BY_INDEX = `set_config('enable_seqscan', 'off', true), set_config('enable_bitmapscan', 'off', true),
-  set_config('jit', 'off', true)`;
+  set_config('jit', 'off', true), set_config('plan_cache_mode', 'force_generic_plan', true)`;
 
 export function byIndex({ cache }: Database): LeadingStatement {
   return { text: `SELECT ${BY_INDEX}`, cache };

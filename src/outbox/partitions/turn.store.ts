@@ -11,8 +11,7 @@ type AdmittedTurn = Admission & Pick<Start, 'jobId'>;
 
 /** Jobs reach their queue in about this order. As in the index `turns_by_job_queue`. */
 const RANK = 'coalesce(outbox_id, -position)';
-/** Or Postgres would plan a statement with a LIMIT anew each time. */
-const PLAN_ONCE = `set_config('plan_cache_mode', 'force_generic_plan', true)`;
+const MAX_RANK = String(2n ** 63n - 1n);
 const span = (interval: string): string => `date_part('epoch', ${interval}) * 1000`;
 const ADMISSION = `id, line, state, stamp, ${RANK} AS rank, ${span('now() - changed_at')} AS "heldMs",
   ${span('pass_until - now()')} AS "passMs"`;
@@ -34,10 +33,7 @@ export class TurnStore {
     this.outbox = `${database.schema}.outbox`;
     this.runs = `${database.schema}.runs`;
     this.byIndex = byIndex(database);
-    this.lightly = {
-      ...this.byIndex,
-      text: `${database.withoutFlush.text}, ${BY_INDEX}, ${PLAN_ONCE}`,
-    };
+    this.lightly = { ...this.byIndex, text: `${database.withoutFlush.text}, ${BY_INDEX}` };
   }
 
   /** Notes that these jobs start. Resolves to their turns, as far as those exist. */
@@ -113,12 +109,12 @@ export class TurnStore {
           (SELECT json_build_object('isOpen', ${IS_UNFINISHED},
              'isFinished', ${IS_FINISHED}, 'isWatched', site IS NOT NULL)
            FROM ${this.runs} WHERE id = run_id) AS run
-        FROM ${this.turns} AS turn WHERE job_queue = $1 AND ($2::bigint IS NULL OR ${RANK} < $2)
+        FROM ${this.turns} AS turn WHERE job_queue = $1 AND ${RANK} < $2
           AND state <> 'waiting' AND (pass_until >= now()) IS NOT TRUE
           AND ($4 = 0 OR changed_at < now() - $4 * interval '1 ms')
           AND (SELECT id FROM ${this.outbox} WHERE id = outbox_id) IS NULL
         ORDER BY ${RANK} DESC LIMIT $3) AS held`,
-      values: [queue, below || null, limit, minAgeMs],
+      values: [queue, below || MAX_RANK, limit, minAgeMs],
     });
     return answer?.rows ?? [];
   }

@@ -338,10 +338,9 @@ describeEachBackend('a partition', (backend) => {
 
   it('refuses a bad option at the call, and in awaitJobs', async () => {
     const refusals: [object, RegExp][] = [
-      ...['', ' ', null, 1.5, {}, 'k'.repeat(1001)].map((partition): [object, RegExp] => [
-        { partition },
-        /The key of a partition must be/,
-      ]),
+      ...['', ' ', null, 1.5, {}, 'k'.repeat(1001), 'a\ud83d'].map(
+        (partition): [object, RegExp] => [{ partition }, /The key of a partition must be/],
+      ),
       ...[0, -1, 1.5, NaN, null].map((concurrency): [object, RegExp] => [
         { partition: { key: 'k', concurrency } },
         /concurrency must be a whole number/,

@@ -30,6 +30,9 @@ export function newTurn(partition: unknown, options: object, jobId: unknown): Ca
   checkKeys('partition', given, ['key', 'concurrency', 'onFailure']);
   const { key, concurrency, onFailure } = given;
   const turn: CarriedTurn = { key: checkPartitionKey(key) };
+  // Redis would give the job back with another key.
+  if (/\p{Surrogate}/u.test(turn.key))
+    throw invalidOption('The key of a partition', key, 'text without half a surrogate pair');
   if (concurrency !== undefined)
     turn.concurrency = checkInteger('partition.concurrency', concurrency, 1, MAX_CONCURRENCY);
   if (onFailure !== undefined)

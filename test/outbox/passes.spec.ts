@@ -12,7 +12,7 @@ import {
   onCleanup,
 } from '../support/index.js';
 import { type Flows, startFlows } from '../workflows/flows.js';
-import { failOnce, lineIn } from './partition-support.js';
+import { fail, failOnce, lineIn } from './partition-support.js';
 
 const everyTurn = (lifeMs: number) => ({ after: 0, limit: 100, lifeMs });
 
@@ -28,12 +28,13 @@ async function withPass<T>(
   queue: string,
   stage: () => Promise<T>,
   holder: 'this' | 'other',
+  lifeMs = 1000,
 ) {
   await f.app.queue(queue).pause();
   const staged = await stage();
   await delivered(f);
-  if (holder === 'this') await f.app.get(TurnPasses).ask(queue, everyTurn(1000));
-  else await f.app.get(TurnStore).grantPasses(queue, everyTurn(1000));
+  if (holder === 'this') await f.app.get(TurnPasses).ask(queue, everyTurn(lifeMs));
+  else await f.app.get(TurnStore).grantPasses(queue, everyTurn(lifeMs));
   await f.app.queue(queue).resume();
   return staged;
 }
@@ -46,6 +47,9 @@ describe('a job with a pass', () => {
     f = await startFlows({ queues, options: { outbox: { pollInterval: 30 } } });
     store = f.app.get(TurnStore);
   });
+
+  const endPass = (id: string) =>
+    f.app.sql('UPDATE job_contracts.turns SET pass_until = now() WHERE id = $1', [id]);
 
   it.each([
     ['the worker that has the pass', 'plain', 'this'],
@@ -80,6 +84,34 @@ describe('a job with a pass', () => {
     expect(await line.drained()).toEqual(['first', 'second']);
   });
 
+  it('can be unblocked at once, and keeps its place until that is over', async () => {
+    const line = lineIn(f, 'plain', { onFailure: 'block' });
+    const { id } = await withPass(f, 'plain', () => line.stage('first', fail), 'this', 600_000);
+    await line.stage('second');
+    await line.reaches({ blocked: true });
+
+    expect(await line.partitions.unblock('plain', line.key)).toBe(true);
+
+    expect(await line.summary()).toMatchObject({ blocked: false, waiting: 1, head: { jobId: id } });
+    await endPass(id);
+    expect(await line.drained()).toEqual(['second']);
+  });
+
+  it('holds up no other key if the clock of Postgres makes that last', async () => {
+    const [long, other] = [lineIn(f), lineIn(f)];
+    const gathered = jest.spyOn(f.app.get(EndGatherer), 'gather');
+    onCleanup(() => gathered.mockRestore());
+    const { id } = await withPass(f, 'plain', () => long.stage('long'), 'other', 600_000);
+    await eventually(() => gathered.mock.calls.length === 1);
+    await withPass(f, 'plain', () => other.stage('other'), 'other', 200);
+
+    expect(await other.drained()).toEqual(['other']);
+    // A shutdown waits for these.
+    await Promise.all(gathered.mock.results.map(({ value }) => value));
+    await endPass(id);
+    expect(await long.drained()).toEqual(['long']);
+  });
+
   it('shares it with every worker that asks, and gets no second one', async () => {
     const line = lineIn(f, 'idle');
     const { id, job } = await line.stage('first');
@@ -88,7 +120,7 @@ describe('a job with a pass', () => {
     const grant = (lifeMs: number) => store.grantPasses('idle', everyTurn(lifeMs));
 
     const [[first, ...others], [second]] = [await grant(60_000), await grant(600_000)];
-    await f.app.sql(`UPDATE job_contracts.turns SET pass_until = now() WHERE id = $1`, [id]);
+    await endPass(id);
 
     expect([first, others]).toMatchObject([{ id, passMs: 60_000 }, []]);
     expect(second).toMatchObject({ id, stamp: first!.stamp });

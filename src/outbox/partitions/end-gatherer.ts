@@ -8,6 +8,7 @@ import { QueueRegistry } from '../queue-registry.js';
 import type { Finding } from './turn.types.js';
 import { Turnstile } from './turnstile.js';
 
+const MAX_GATHER_MS = 100;
 const PATIENCE_MS = 2000;
 
 interface End {
@@ -27,7 +28,7 @@ interface Gathering {
 /** Holds back the ends of jobs, so that many share one statement and none comes before its pass is over. */
 @Injectable()
 export class EndGatherer {
-  /** By the queues of their partitions, the earliest first. */
+  /** By the queues of their partitions. */
   private readonly gatherings = new Map<string, Gathering[]>();
 
   constructor(
@@ -35,13 +36,18 @@ export class EndGatherer {
     private readonly queues: QueueRegistry,
   ) {}
 
-  /** Reports it about `waitMs` from now, or from the end of its pass, at the latest. Never rejects. */
+  /** Reports it within `MAX_GATHER_MS` of now, or of the end of its pass. Never rejects. */
   gather(queue: string, end: End, waitMs: number): Promise<void> {
     const { passEndsAt = 0 } = end;
-    let gathering = this.openFor(queue).find(({ dueAt }) => dueAt >= passEndsAt);
+    const now = performance.now();
+    // The clock of Postgres has been set back, and the poll can wait for that.
+    if (passEndsAt > now + PATIENCE_MS) return Promise.resolve();
+    const from = Math.max(now, passEndsAt);
+    let gathering = this.openFor(queue).find(
+      ({ dueAt }) => dueAt >= passEndsAt && dueAt <= from + MAX_GATHER_MS,
+    );
     if (!gathering) {
-      const previous = this.openFor(queue).at(-1)?.dueAt ?? performance.now();
-      const dueAt = Math.max(passEndsAt, previous + waitMs);
+      const dueAt = from + Math.min(waitMs, MAX_GATHER_MS);
       const ends: End[] = [];
       const recorded = untraced(() => this.record(queue, ends, dueAt));
       gathering = { dueAt, ends, recorded };
@@ -87,7 +93,7 @@ export class EndGatherer {
   }
 
   private async stillEnded(worker: QueueBase, ends: End[]): Promise<End[]> {
-    const queue = worker.closing ? this.queues.get(worker.name) : worker;
+    const queue = (worker.closing && this.queues.find(worker.name)) ?? worker;
     const ids = ends.map(({ jobId }) => jobId);
     const found = await jobEnds(queue, ids);
     return ends.filter(({ jobId }) => found.ends.has(jobId));

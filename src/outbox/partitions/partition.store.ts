@@ -117,18 +117,19 @@ export class PartitionStore {
 
   /**
    * Ends the turns of the failed jobs that block a partition, and resolves to their number. One that
-   * is being retried keeps its place to its end, or the next job would run beside it.
+   * is being retried keeps its place to its end, or the next job would run beside it. Of one that
+   * has had a pass only its queue can tell that, so the next poll ends its turn.
    */
   unblock(queue: string, line: string): Promise<number> {
     const { turns } = this;
     const release = `changed AS MATERIALIZED (
-        SELECT id, queue, line, is_retried FROM ${turns}
+        SELECT id, queue, line, is_retried OR (pass_until > 'epoch') IS TRUE AS may_run FROM ${turns}
         WHERE queue = $1 AND line = $2 AND state = 'blocked' FOR UPDATE
       ), ended AS (
-        DELETE FROM ${turns} WHERE id = ANY (ARRAY(SELECT id FROM changed WHERE NOT is_retried))
+        DELETE FROM ${turns} WHERE id = ANY (ARRAY(SELECT id FROM changed WHERE NOT may_run))
       ), kept AS (
         UPDATE ${turns} SET state = 'out', blocks = false, is_retried = false, changed_at = now()
-        WHERE id = ANY (ARRAY(SELECT id FROM changed WHERE is_retried)))`;
+        WHERE id = ANY (ARRAY(SELECT id FROM changed WHERE may_run)))`;
     return this.change(queue, release, [line]);
   }
 

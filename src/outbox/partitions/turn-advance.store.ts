@@ -4,7 +4,7 @@ import { Database } from '../../schema/database.js';
 import { timeAt } from '../../schema/times.js';
 import type { LeadingStatement } from '../../schema/wire/statement.js';
 import type { Claim } from '../outbox.store.js';
-import { byIndex, KEYS, lockLines, objectOf } from './turn-sql.js';
+import { byIndex, HAS_NO_PASS, KEYS, lockLines, objectOf } from './turn-sql.js';
 import type { Advance, Finding } from './turn.types.js';
 
 /** One advance takes requests until they name this many partitions. */
@@ -121,7 +121,8 @@ export class TurnAdvanceStore {
       WHERE ${stands} AND ${stays}`;
     // A relay that died after its push has left the row in the outbox, which would run the job again.
     const end = `WITH ended AS (
-        DELETE FROM ${turns} AS turn WHERE ${stands} AND NOT ${stays} RETURNING outbox_id
+        DELETE FROM ${turns} AS turn WHERE ${stands} AND NOT ${stays} AND ${HAS_NO_PASS}
+        RETURNING outbox_id
       )
       DELETE FROM ${outbox} WHERE id = ANY (ARRAY(
         SELECT id FROM ${outbox} WHERE id = ANY (ARRAY(TABLE ended)) FOR UPDATE SKIP LOCKED))`;

@@ -16,6 +16,8 @@ export function byIndex({ cache }: Database): LeadingStatement {
   return { text: `SELECT ${BY_INDEX}`, cache };
 }
 
+export const HAS_NO_PASS = '(pass_until >= now()) IS NOT TRUE';
+
 /** Made once for a whole statement: a stamp is only ever compared with others of its own turn. */
 export const NEW_STAMP = '(SELECT gen_random_uuid())';
 

@@ -23,7 +23,6 @@ const MAX_WAIT_MS = 600_000;
 const BACKLOG_MS = 100;
 /** Its end waits for others for this share of that time, so the queue does not run dry meanwhile. */
 const GATHER_SHARE = 0.25;
-const MAX_GATHER_MS = 100;
 
 interface Admitted {
   turn: Turn;
@@ -64,7 +63,7 @@ export class TurnStage {
     const { line, stamp, heldMs, passMs } = admission;
     const hadBacklog = isInOrder && heldMs > BACKLOG_MS;
     if (hadBacklog && mayPass) this.passes.lookAhead(job.queueName, admission);
-    const gatherMs = hadBacklog ? Math.min(heldMs * GATHER_SHARE, MAX_GATHER_MS) : 0;
+    const gatherMs = hadBacklog ? heldMs * GATHER_SHARE : 0;
     const passEndsAt = passMs >= 0 ? performance.now() + passMs : undefined;
     if (stamp) this.admitted.set(job, { turn, line, stamp, attempt, gatherMs, passEndsAt });
   }
@@ -92,7 +91,9 @@ export class TurnStage {
       site: this.sites.of(worker),
       at: attempt.startedAt,
     };
-    return gatherMs > 0 || passEndsAt !== undefined
+    // That ends no turn, and someone who has heard of the failure may want to unblock the key.
+    const blocks = is === 'failed' && turn.onFailure === 'block';
+    return !blocks && (gatherMs > 0 || passEndsAt !== undefined)
       ? this.ends.gather(turn.queue, { finding, jobId: job.id ?? '', worker, passEndsAt }, gatherMs)
       : this.turnstile.report(turn.queue, [finding]).catch(ignore);
   }

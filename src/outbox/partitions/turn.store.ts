@@ -4,7 +4,7 @@ import { IS_FINISHED, IS_UNFINISHED } from '../../jobs/run-states.js';
 import { Database } from '../../schema/database.js';
 import { millisecondsOf } from '../../schema/times.js';
 import type { LeadingStatement } from '../../schema/wire/statement.js';
-import { BY_INDEX, byIndex, KEYS, NEW_STAMP, objectOf } from './turn-sql.js';
+import { BY_INDEX, byIndex, HAS_NO_PASS, KEYS, NEW_STAMP, objectOf } from './turn-sql.js';
 import type { Admission, Finding, HeldTurn, PassRequest, Start } from './turn.types.js';
 
 type AdmittedTurn = Admission & Pick<Start, 'jobId'>;
@@ -110,7 +110,7 @@ export class TurnStore {
              'isFinished', ${IS_FINISHED}, 'isWatched', site IS NOT NULL)
            FROM ${this.runs} WHERE id = run_id) AS run
         FROM ${this.turns} AS turn WHERE job_queue = $1 AND ${RANK} < $2
-          AND state <> 'waiting' AND (pass_until >= now()) IS NOT TRUE
+          AND state <> 'waiting' AND ${HAS_NO_PASS}
           AND ($4 = 0 OR changed_at < now() - $4 * interval '1 ms')
           AND (SELECT id FROM ${this.outbox} WHERE id = outbox_id) IS NULL
         ORDER BY ${RANK} DESC LIMIT $3) AS held`,

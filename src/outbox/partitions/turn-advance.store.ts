@@ -4,7 +4,7 @@ import { Database } from '../../schema/database.js';
 import { timeAt } from '../../schema/times.js';
 import type { LeadingStatement } from '../../schema/wire/statement.js';
 import type { Claim } from '../outbox.store.js';
-import { byIndex, HAS_NO_PASS, KEYS, lockLines, objectOf } from './turn-sql.js';
+import { arrayOf, byIndex, HAS_NO_PASS, KEYS, lockLines, objectOf } from './turn-sql.js';
 import type { Advance, Finding } from './turn.types.js';
 
 /** One advance takes requests until they name this many partitions. */
@@ -95,7 +95,7 @@ export class TurnAdvanceStore {
            WHERE first.state = 'blocked') AS blocked`,
       values: [
         queue,
-        `{${findings.map(({ line }) => line).join()}}`,
+        arrayOf(findings.map(({ line }) => line)),
         String(claim.limit),
         String(claim.leaseMs),
       ],

@@ -1,5 +1,5 @@
 import { Injectable } from '@nestjs/common';
-import { type JobIdentity, type Turn, turnIn } from '../../jobs/job-envelope.js';
+import type { JobIdentity, Turn } from '../../jobs/job-envelope.js';
 import { Database } from '../../schema/database.js';
 import type { Query } from '../../schema/wire/statement.js';
 import { firstOfEachKey, type NewRow } from '../outbox.store.js';
@@ -103,7 +103,7 @@ export class TurnEntryStore {
   /** The values of `GIVEN`. */
   private columnsOf(rows: NewRow[]): string[] {
     const options = rows.map(partitionedOptions);
-    const turns = rows.map(({ queue }, index) => turnIn(options[index]?.jobContracts ?? {}, queue));
+    const turns = rows.map(turnOf);
     const json = (texts: string[]): string => this.database.storableJson(texts.join(SEPARATOR));
     return [
       arrayOf(turns.map((turn) => turn?.id)),

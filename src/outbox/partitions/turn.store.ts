@@ -12,9 +12,8 @@ type AdmittedTurn = Admission & Pick<Start, 'jobId'>;
 /** Jobs reach their queue in about this order. As in the index `turns_by_job_queue`. */
 const RANK = 'coalesce(outbox_id, -position)';
 const MAX_RANK = String(2n ** 63n - 1n);
-const span = (interval: string): string => `date_part('epoch', ${interval}) * 1000`;
-const ADMISSION = `id, line, state, stamp, ${RANK} AS rank, ${span('now() - changed_at')} AS "heldMs",
-  ${span('pass_until - now()')} AS "passMs"`;
+const ADMISSION = `id, line, state, stamp, ${RANK} AS rank,
+  ${millisecondsOf('now() - changed_at')} AS "heldMs", ${millisecondsOf('pass_until - now()')} AS "passMs"`;
 
 /** The SQL on the turns of jobs that hold a place. */
 @Injectable()

@@ -155,6 +155,23 @@ describe('a job with a pass', () => {
   });
 });
 
+it('gives the poll each released job once, the newest first, however many are released meanwhile', async () => {
+  const f = await startFlows({ queues: ['flows', 'plain', 'idle'] });
+  const release = async () => {
+    const { id } = await lineIn(f, 'idle').stage('job');
+    await delivered(f);
+    return id;
+  };
+  const ids = [await release(), await release(), await release()];
+  const page = (below: string) => f.app.get(TurnStore).held('idle', below, 2, 0);
+
+  const first = await page('');
+  await release();
+  const second = await page(first[1]!.rank);
+
+  expect([...first, ...second].map(({ id }) => id)).toEqual(ids.toReversed());
+});
+
 describeEachBackend('a job that has ended elsewhere, and starts again on its pass', (backend) => {
   it('keeps the next job waiting', async () => {
     const f = await startFlows({ backend });
